@@ -1,0 +1,29 @@
+"""Positivity-preserving high-order discontinuous Galerkin ideal MHD for Firedrake.
+
+Names are imported on first use, so that the command line can answer without loading Firedrake.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "Dirichlet": "physics.boundaries",
+    "EntropyFilter": "physics.constraints",
+    "Gravity": "physics.sources",
+    "MHDSolver": "solver",
+    "Outflow": "physics.boundaries",
+    "PositivityError": "splitting",
+    "Primitive": "physics.primitive",
+    "Reflecting": "physics.boundaries",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

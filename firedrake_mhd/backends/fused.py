@@ -1,0 +1,239 @@
+"""One fused kernel for each stage, on any device."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function
+
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.device import Buffer, Device
+from firedrake_mhd.discretisation.layout import Layout, deinterleave, interleave
+from firedrake_mhd.kernels.ghost import face_rows, ghost_states
+from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
+from firedrake_mhd.kernels.stage import fused_stage, survey
+from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.problem import Problem
+
+Launch = Callable[[], None]
+
+
+class FusedBackend:
+    """Keeps three levels on a device: the last accepted state, and two for the stages.
+
+    The accepted state is never written during a step, so a step that fails costs nothing to undo.
+    """
+
+    def __init__(self, problem: Problem, device: Device) -> None:
+        self.problem, self.device = problem, device
+        d, lanes = problem.discretisation, device.lanes
+        masks = [(boundary.faces, boundary.prescribed) for boundary in problem.boundaries]
+        self.layout = layout = Layout(d, lanes, masks)
+        self._stage = Constant(np.zeros(len(Stage)))
+        self._stage_values = self._stage.dat.data
+        self._levels = [device.zeros(layout.size) for _ in range(3)]
+        self._accepted, self._spare, self._middle = 0, 1, 2
+        self._launches: dict[tuple, Launch] = {}
+        self._kernels: dict[Any, KernelBuilder] = {}
+
+        # Boundary faces report in batches of their own, after those of the cells.
+        sizes = [layout.batches, *(len(faces) // lanes for faces in layout.boundary_faces)]
+        report = np.zeros((sum(sizes), len(Report), lanes))
+        report[:, Report.MINUS_PRESSURE] = -np.inf
+        self._report = device.array(report)
+        self._combine_reports = device.reducer(self._report, len(Report), Report.FILTERED)
+        self._buffers = {
+            "geometry": device.array(interleave(geometry_rows(d, layout.cells), lanes)),
+            "outer": device.array(layout.outer),
+            "report": self._report,
+        }
+        self._boundary_buffers = [
+            {
+                "inner": device.array(self._inner_addresses(faces)),
+                "report": self._report[int(first) * len(Report) * lanes :],
+            }
+            for faces, first in zip(layout.boundary_faces, np.cumsum(sizes), strict=False)
+        ]
+        self._read_fields(only_changing=False)
+
+    # Stepping
+
+    def stage(self, number: int, start_weight: float, step: float, flux: RiemannSolver) -> None:
+        """Compute stage 0, 1 or 2 from the one before, given ``a`` and ``b Δt``."""
+        self._stage_values[:] = start_weight, step, number == 0, number == 2
+        source = (self._accepted, self._spare, self._middle)[number]
+        target = self._middle if number == 1 else self._spare
+        key = flux, self._accepted, source, target
+        if key not in self._launches:
+            self._launches[key] = self._bind_stage(flux, source, target)
+        self._launches[key]()
+
+    def report(self) -> np.ndarray:
+        """This rank's `Report` on the stages since the last first one."""
+        return self._combine_reports()
+
+    def accept(self) -> None:
+        """Make the last stage the state."""
+        self._accepted, self._spare = self._spare, self._accepted
+
+    def locate_failure(self) -> tuple[Failure, np.ndarray] | None:
+        """What went wrong on this rank and in which cell, `Failure.NONE` being a non-finite value."""
+        layout = self.layout
+        rows = deinterleave(self._host_report())
+        cells = np.concatenate([layout.cells, *(faces[:, 0] for faces in layout.boundary_faces)])
+        failed = np.flatnonzero(rows[:, Report.FAILURE] > 0)
+        if len(failed):
+            first = failed[rows[failed, Report.FAILURE].argmax()]
+        elif len(failed := np.flatnonzero(~np.isfinite(rows[:, Report.CHECKSUM]))):
+            first = failed[-1]
+        else:
+            return None
+        centre = self.problem.discretisation.geometry.centres[cells[first]]
+        return Failure(int(rows[first, Report.FAILURE])), centre
+
+    def locate_fastest(self) -> tuple[float, np.ndarray | None]:
+        """The highest crossing rate of this rank's cells, and where it is."""
+        rates = self._host_report()[: self.layout.batches, Report.RATE].ravel()
+        if not len(rates):
+            return 0.0, None
+        centres = self.problem.discretisation.geometry.centres
+        return float(rates.max()), centres[self.layout.cells[rates.argmax()]]
+
+    # Moving data
+
+    def load(self, state: Function) -> bool:
+        """Take the state from a ``Function``. Says whether that changed it on this rank."""
+        self._read_fields(only_changing=True)
+        level = self._host_level()
+        changed = self.layout.pack(state, self.layout.cell_part(level))
+        if changed:
+            self._commit(level)
+        return changed
+
+    def survey(self, least_entropy: Function | None = None) -> None:
+        """Prepare a loaded state for stepping: fill `report`, and find or set the entropy bounds."""
+        found = self._surveyed()
+        level = self._host_level()
+        entropy = found[:, -1] if least_entropy is None else self.layout.pack_cells(least_entropy)
+        self.layout.cell_part(level)[:, -1] = entropy
+        self._commit(level)
+
+    def store(self, state: Function, limiting: Function) -> None:
+        """Copy out the accepted state, and the last stage's ``1 − f``."""
+        layout = self.layout
+        layout.unpack(layout.cell_part(self._host_level()), state)
+        layout.unpack_cells(self._host_report()[: layout.batches, Report.LIMITING], limiting)
+
+    def store_entropy(self, least_entropy: Function) -> None:
+        """Copy out what the next stage's entropy bounds will be made from."""
+        self.layout.unpack_cells(self.layout.cell_part(self._host_level())[:, -1], least_entropy)
+
+    def store_div_b(self, div_b: Function) -> None:
+        """Compute the global ``∇·B`` of the accepted state."""
+        self.layout.unpack(self._surveyed(), div_b)
+
+    def _host_level(self) -> np.ndarray:
+        return self.device.read(self._levels[self._accepted])
+
+    def _commit(self, level: np.ndarray) -> None:
+        if level is not self._levels[self._accepted]:
+            self.device.write(self._levels[self._accepted], level)
+
+    def _host_report(self) -> np.ndarray:
+        return self.device.read(self._report).reshape(-1, len(Report), self.device.lanes)
+
+    def _surveyed(self) -> np.ndarray:
+        self._stage_values[:] = 0, 0, True, True
+        key = "survey", self._accepted
+        if key not in self._launches:
+            k = self._kernel("survey", lambda k: survey(k, self.problem))
+            self._launches[key] = self._bind(k, self._accepted, self._spare)
+        self._launches[key]()
+        return self.layout.cell_part(self.device.read(self._levels[self._spare]))
+
+    def _inner_addresses(self, faces: np.ndarray) -> np.ndarray:
+        nodes = self.problem.discretisation.cell.face_nodes[faces[:, 1]]
+        addresses = self.layout.node_addresses(faces[:, :1], nodes)
+        return interleave(addresses.astype(np.int32), self.device.lanes)
+
+    def _read_fields(self, *, only_changing: bool) -> None:
+        """Evaluate whatever in the sources and boundaries varies in space."""
+        d, source = self.problem.discretisation, self.problem.source
+
+        def fill(buffers: dict[str, Buffer], name: str, rows: np.ndarray) -> None:
+            values = interleave(rows, self.device.lanes)
+            if name not in buffers:
+                buffers[name] = self.device.zeros(values.size)
+            self.device.write(buffers[name], values.ravel())
+
+        if source and source.field_count and (source.can_change or not only_changing):
+            fill(
+                self._buffers,
+                "fields",
+                source.field_values(d.degree, d.cell.nodes, self.layout.cells),
+            )
+        for boundary, faces, buffers in zip(
+            self.problem.boundaries, self.layout.boundary_faces, self._boundary_buffers, strict=True
+        ):
+            if boundary.ghost.can_change or not only_changing:
+                fill(buffers, "faces", face_rows(d, boundary, faces))
+
+    # Kernels
+
+    def _bind_stage(self, flux: RiemannSolver, source: int, target: int) -> Launch:
+        k = self._kernel("stage", lambda k: fused_stage(k, self.problem, self._stage, flux), flux)
+        return self._bind(k, source, target)
+
+    def _kernel(
+        self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None
+    ) -> KernelBuilder:
+        if (name, variant) not in self._kernels:
+            k = self.device.builder(name, self.problem.discretisation.cell.node_count)
+            describe(k)
+            k.finish()
+            self._kernels[name, variant] = k
+        return self._kernels[name, variant]
+
+    def _bind(self, k: KernelBuilder, source: int, target: int) -> Launch:
+        """Ghosts, then a kernel over the cells, which overlaps the halo exchange."""
+        layout, level = self.layout, self._levels[source]
+        buffers = self._buffers | {
+            "level": level,
+            "current": level,
+            "start": self._levels[self._accepted],
+            "result": self._levels[target],
+        }
+        overlap = None
+        if layout.star_forest is not None:
+            overlap = (
+                layout.core_batches,
+                self.device.exchange(layout.star_forest, layout.halo, level),
+            )
+        launches = [
+            *self._ghost_launches[source],
+            self.device.bind(k, buffers, layout.batches, overlap),
+        ]
+
+        def launch() -> None:
+            for each in launches:
+                each()
+
+        return launch
+
+    @cached_property
+    def _ghost_launches(self) -> list[list[Launch]]:
+        """For each level, the launches that fill its ghosts."""
+        layout, problem = self.layout, self.problem
+        launches: list[list[Launch]] = [[] for _ in self._levels]
+        for i, boundary in enumerate(problem.boundaries):
+            k = self.device.builder("ghosts", problem.discretisation.cell.points_per_face)
+            ghost_states(k, problem, boundary, self._stage)
+            k.finish()
+            batches = len(layout.boundary_faces[i]) // self.device.lanes
+            for level, its_launches in zip(self._levels, launches, strict=True):
+                buffers = {"level": level, "result": level[layout.boundary_starts[i] :]}
+                its_launches.append(
+                    self.device.bind(k, self._boundary_buffers[i] | buffers, batches)
+                )
+        return launches

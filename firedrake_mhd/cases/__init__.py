@@ -1,0 +1,36 @@
+"""Standard problems, each defined once. Listing them does not import Firedrake."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from firedrake_mhd.cases.case import Case
+
+#: For each name: its module, its class, and what it is.
+CASES = {
+    "vortex": ("paper", "Vortex", "smooth vortex with near-vacuum pressure"),
+    "brio-wu": ("paper", "BrioWu", "1D shock tube"),
+    "orszag-tang": ("paper", "OrszagTang", "2D vortex that steepens into interacting shocks"),
+    "shock-cloud": ("paper", "ShockCloud", "a strong shock hits a dense cloud"),
+    "blast": ("paper", "Blast", "blast at β = 2.5e-6 on unstructured triangles"),
+    "rayleigh-taylor": ("paper", "RayleighTaylor", "3D instability in a weak field"),
+    "alfven-wave": ("waves", "AlfvenWave", "circularly polarised Alfvén wave"),
+    "fast-wave": ("waves", "FastWave", "linear fast magnetosonic wave"),
+    "slow-wave": ("waves", "SlowWave", "linear slow magnetosonic wave"),
+    "linear-alfven-wave": ("waves", "LinearAlfvenWave", "linear Alfvén wave"),
+    "entropy-wave": ("waves", "EntropyWave", "linear entropy wave"),
+    "density-wave": ("waves", "DensityWave", "advected density wave of amplitude 0.2"),
+    "field-loop": ("standard", "FieldLoop", "advection of a weak magnetic loop"),
+    "rotor": ("standard", "Rotor", "a spinning disc launches torsional Alfvén waves"),
+    "leblanc": ("standard", "Leblanc", "magnetised shock tube with a pressure ratio of 1e9"),
+    "vacuum": ("standard", "Vacuum", "expansion into a density and pressure of 1e-12"),
+    "jet": ("standard", "Jet", "magnetised jet at Mach 800"),
+}
+
+
+def get_case(name: str) -> "Case":
+    """The case of a name in `CASES`, with its default parameters."""
+    if name not in CASES:
+        raise ValueError(f"the case must be one of {list(CASES)}, not {name!r}")
+    module, kind, _ = CASES[name]
+    return getattr(import_module(f"{__name__}.{module}"), kind)()

@@ -1,0 +1,1 @@
+"""Turn loops around pointwise UFL into loopy kernels, and run them."""

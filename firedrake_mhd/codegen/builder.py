@@ -1,0 +1,318 @@
+"""Describe what a kernel does to one cell, and leave the mapping to hardware to a schedule.
+
+A kernel works on a batch of cells, its *lanes*, which all follow the same control flow. Every
+array interleaves them: entry ``i`` of lane ``l`` is at ``i * lanes + l``.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import loopy as lp
+import numpy as np
+from loopy.symbolic import TypeCast
+from pymbolic import primitives as p
+from ufl import as_ufl, as_vector, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen import pointwise
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.program import Program
+from firedrake_mhd.codegen.storage import Array, Slot
+
+LANE = p.Variable("lane")
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How values are combined, and what to start from."""
+
+    combine: Callable[[Expr, Expr], Expr]
+    neutral: float
+
+
+SUM = Reduction(lambda a, b: a + b, 0.0)
+MIN = Reduction(min_value, 1e300)
+MAX = Reduction(max_value, -1e300)
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A kernel argument: ``rows`` values for each cell, or a whole array if that is ``None``."""
+
+    name: str
+    rows: int | None
+    integer: bool
+    written: bool
+
+    @property
+    def dtype(self) -> type:
+        """The NumPy type of an entry."""
+        return np.int32 if self.integer else np.float64
+
+
+class KernelBuilder(ABC):
+    """Collects the statements of one kernel.
+
+    Real values are UFL expressions of `Slot`s and ``Constant``s. Indices are pymbolic.
+
+    Parameters
+    ----------
+    name
+        The kernel's name.
+    lanes
+        The number of cells in a batch.
+    nodes
+        The number of nodes in a cell: the usual extent of `each`.
+    """
+
+    #: The loopy target that the schedule is written for.
+    target: lp.TargetBase
+
+    def __init__(self, name: str, lanes: int, nodes: int) -> None:
+        self.lanes, self.nodes = lanes, nodes
+        self.program = Program(name)
+        self.arguments: list[Argument] = []
+        self.constants: list[Expr] = []
+        self._tables: dict[bool, list[np.ndarray]] = {False: [], True: []}
+        self._placed: dict[tuple, Array] = {}
+        self._reductions: dict[Slot, Reduction] = {}
+        self._numbers = count()
+        self._scratch_used = self._scratch_rows = 0
+        self._parameters = self.whole_argument("parameters")
+        self._table_arguments = {
+            False: self.whole_argument("reals"),
+            True: self.whole_argument("integers", integer=True),
+        }
+
+    # What a schedule decides
+
+    @abstractmethod
+    def each(self, extent: int) -> AbstractContextManager[Scalar]:
+        """A loop whose iterations are independent. Variables set in it are lost at its end."""
+
+    @abstractmethod
+    def nodal(self, columns: int | None = None) -> Array:
+        """An array whose row ``n`` only iteration ``n`` of ``each(nodes)`` touches."""
+
+    @abstractmethod
+    def _new_variable(self) -> Scalar:
+        """A place for one real number of each cell."""
+
+    @abstractmethod
+    def _emit(self, place: Scalar, value: Scalar) -> None:
+        """Assign in every lane."""
+
+    @abstractmethod
+    def _end_statements(self) -> None:
+        """Prepare for a change in control flow."""
+
+    @abstractmethod
+    def _any(self, condition: Expr) -> Scalar:
+        """A test, the same in all lanes, of whether a condition holds in any of them."""
+
+    @abstractmethod
+    def _cell_offset(self, rows: int) -> Scalar:
+        """Where this batch starts in an argument with so many rows a cell."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Close the kernel."""
+
+    def staged(self, array: Array, rows: int) -> AbstractContextManager[Array]:
+        """A fast working copy of an output array, which is written back at the end."""
+        return contextmanager(lambda: (yield array))()
+
+    # Memory
+
+    def cell_argument(
+        self, name: str, rows: int, *, integer: bool = False, written: bool = False
+    ) -> Array:
+        """Declare an argument of which the kernel sees this cell's rows."""
+        self.arguments.append(Argument(name, rows, integer, written))
+        first = self._cell_offset(rows) + LANE
+        return Array(lambda row: p.Variable(name)[self.lanes * row + first], integer)
+
+    def whole_argument(self, name: str, *, integer: bool = False, written: bool = False) -> Array:
+        """Declare an argument that all cells see whole."""
+        self.arguments.append(Argument(name, None, integer, written))
+        return Array(lambda index: p.Variable(name)[index], integer)
+
+    def strided(self, level: Array, address: Scalar, components: int) -> Slot:
+        """A vector in a whole array of batches, from the address of its first component."""
+        first = self.index(address)
+        places = [level.locate(first + c * self.lanes) for c in range(components)]
+        return Slot(places, (components,))
+
+    def table(self, values: Any) -> Array:
+        """A read-only array of one or two dimensions."""
+        values = np.asarray(values)
+        integer = values.dtype.kind == "i"
+        key = integer, values.shape, values.tobytes()
+        if key not in self._placed:
+            offset = sum(table.size for table in self._tables[integer])
+            self._tables[integer].append(values.ravel())
+            columns = values.shape[1] if values.ndim == 2 else None
+            self._placed[key] = self._table_arguments[integer].view(offset, columns)
+        return self._placed[key]
+
+    def tables(self) -> dict[str, np.ndarray]:
+        """The values of the two arguments that hold all tables."""
+        return {
+            "reals": np.concatenate([*self._tables[False], [0]], dtype=np.float64),
+            "integers": np.concatenate([*self._tables[True], [0]]).astype(np.int32),
+        }
+
+    def parameter(self, constant: Expr) -> Slot:
+        """A ``Constant``, whose value is read at each launch."""
+        if not any(constant is known for known in self.constants):
+            self.constants.append(constant)
+        offset = 0
+        for known in self.constants:
+            size = int(np.prod(known.ufl_shape, dtype=int))
+            if known is constant:
+                break
+            offset += size
+        places = [self._parameters.locate(offset + i) for i in range(size)]
+        return Slot(places, constant.ufl_shape)
+
+    def variable(self, value: Any) -> Slot:
+        """A scalar or vector of each cell, with its first value."""
+        value = as_ufl(value)
+        size = len(value) if value.ufl_shape else 1
+        slot = Slot([self._new_variable() for _ in range(size)], value.ufl_shape)
+        self.set(slot, value)
+        return slot
+
+    def shared(self, rows: int, columns: int | None = None) -> Array:
+        """An array of each cell, which lasts until the end of the enclosing `scope`."""
+        scratch = Array(lambda row: p.Variable("scratch")[self.lanes * row + LANE])
+        array = scratch.view(self._scratch_used, columns)
+        self._scratch_used += rows * (columns or 1)
+        self._scratch_rows = max(self._scratch_rows, self._scratch_used)
+        return array
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Free the `shared` arrays made inside, for later ones to reuse."""
+        used = self._scratch_used
+        yield
+        self._scratch_used = used
+
+    # Statements
+
+    def set(self, slot: Slot, value: Any) -> None:
+        """Assign a value."""
+        self.update({slot: value})
+
+    def update(self, assignments: Mapping[Slot, Any]) -> None:
+        """Assign several values at once: each is computed from what held before."""
+        places = [place for slot in assignments for place in slot.places]
+        lowered = self._lower(list(assignments.values()), places)
+        values = [value for components in lowered for value in components]
+        for place, value in zip(places, values, strict=True):
+            self._emit(place, value)
+
+    def reduction(self, kind: Reduction, components: int | None = None) -> Slot:
+        """A variable that `accumulate` fills over the next `each` loop."""
+        slot = self.variable(as_vector([kind.neutral] * components) if components else kind.neutral)
+        self._reductions[slot] = kind
+        return slot
+
+    def restart(self, *slots: Slot) -> None:
+        """Empty scalar `reduction`s, to use them again."""
+        self.update({slot: self._reductions[slot].neutral for slot in slots})
+
+    def accumulate(
+        self, contributions: Mapping[Slot, Expr], also: Mapping[Slot, Expr] | None = None
+    ) -> None:
+        """Add to `reduction`s, and make other assignments that share work with that."""
+        combined = {
+            slot: self._reductions[slot].combine(slot, value)
+            for slot, value in contributions.items()
+        }
+        self.update(combined | dict(also or {}))
+
+    def index(self, value: Scalar) -> Scalar:
+        """Name an integer, or a whole real number, for the statements up to the next loop."""
+        if isinstance(value, Expr):
+            value = TypeCast(np.int32, self._lower([value])[0][0])
+        return self._let(value, np.int32)
+
+    def real(self, index: Scalar) -> Slot:
+        """An integer as a real value."""
+        return Slot([TypeCast(np.float64, index)])
+
+    # Control flow
+
+    @contextmanager
+    def repeat(self, extent: int) -> Iterator[Scalar]:
+        """A sequential loop."""
+        self._end_statements()
+        with self.program.loop(self._name("i"), extent) as index:
+            yield index
+            self._end_statements()
+
+    @contextmanager
+    def only_if(self, test: Scalar) -> Iterator[None]:
+        """A block that runs if a pymbolic test holds, which must be the same in all lanes."""
+        self._end_statements()
+        with self.program.condition(test):
+            yield
+            self._end_statements()
+
+    def if_any(self, condition: Expr) -> AbstractContextManager[None]:
+        """A block that all lanes run if any of them needs it."""
+        return self.only_if(self._any(condition))
+
+    def break_if(self, test: Scalar) -> None:
+        """Leave a `repeat` loop if a pymbolic test holds, which must be the same in all lanes."""
+        with self.only_if(test):
+            self.program.directive("break;")
+
+    def break_unless_any(self, condition: Expr) -> None:
+        """Leave a `repeat` loop once no lane needs it."""
+        self.break_if(p.LogicalNot(self._any(condition)))
+
+    # Results
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash that tells kernels apart, and is far quicker to find than their code."""
+        text = f"{lp.VERSION} {type(self.target)} {self.arguments} {self.program.describe()}"
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def to_loopy(self, target: lp.TargetBase | None = None) -> lp.TranslationUnit:
+        """The finished kernel, for the schedule's own target unless another is given."""
+        arguments = [
+            lp.GlobalArg(
+                a.name, a.dtype, shape=None, strides=(1,), is_input=True, is_output=a.written
+            )
+            for a in self.arguments
+        ]
+        return self.program.to_loopy(arguments, target or self.target)
+
+    def generate(self, target: lp.TargetBase | None = None) -> str:
+        """The finished kernel's code."""
+        # PyOP2 caches the result, more cheaply than loopy would.
+        with lp.CacheMode(False):
+            return lp.generate_code_v2(self.to_loopy(target)).device_code()
+
+    def _name(self, prefix: str) -> str:
+        return f"{prefix}{next(self._numbers)}"
+
+    def _let(self, value: Scalar, dtype: type = np.float64) -> Scalar:
+        place = self.program.declare(self._name("t"), dtype)
+        self._emit(place, value)
+        return place
+
+    def _lower(self, values: list[Any], targets: list[Scalar] | None = None) -> list[list[Scalar]]:
+        def places_of(constant: Expr) -> tuple[Scalar, ...]:
+            return (constant if isinstance(constant, Slot) else self.parameter(constant)).places
+
+        return pointwise.lower([as_ufl(v) for v in values], places_of, self._let, targets or ())

@@ -1,0 +1,116 @@
+"""Run kernels on the CPU, in PyOP2 ``par_loop``s."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
+from pyop2.datatypes import OpaqueType
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
+
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, device_code
+from firedrake_mhd.codegen.simd import LANES, SimdBuilder
+
+ALIGNMENT = 64
+
+
+class Host(Device):
+    """One CPU core on each rank. Buffers are NumPy arrays."""
+
+    lanes = LANES
+    name = "CPU"
+
+    def builder(self, name: str, nodes: int) -> KernelBuilder:
+        return SimdBuilder(name, self.lanes, nodes)
+
+    def bind(
+        self,
+        k: KernelBuilder,
+        buffers: dict[str, Buffer],
+        batches: int,
+        overlap: tuple[int, Exchange] | None = None,
+    ) -> Callable[[], None]:
+        core, exchange = overlap or (batches, None)
+        iterset = op2.Set((core, batches, batches), name="batches", comm=self.comm)
+        parameters = Parameters(k)
+        buffers = buffers | k.tables() | {"parameters": parameters.values}
+        arguments = []
+        for argument in k.arguments:
+            buffer = buffers[argument.name]
+            if argument.rows is None:
+                arguments.append(op2.PassthroughArg(OpaqueType("void *"), buffer.ctypes.data))
+            else:
+                size = argument.rows * self.lanes
+                dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
+                arguments.append(dat(op2.RW if argument.written else op2.READ))
+        # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
+        # Its one command both compiles and links, which lets ldargs turn the SIMD pragmas on.
+        kernel = op2.Kernel(
+            device_code(k, comm=self.comm), k.program.name, ldargs=("-fopenmp-simd",)
+        )
+        plain = op2.ParLoop(kernel, iterset, *arguments)
+        return _BatchLoop(plain, parameters, exchange, keep_alive=buffers)
+
+    def zeros(self, size: int, dtype: type = np.float64) -> Buffer:
+        itemsize = np.dtype(dtype).itemsize
+        storage = np.zeros(size + ALIGNMENT // itemsize, dtype)
+        skip = -storage.ctypes.data % ALIGNMENT // itemsize
+        return storage[skip : skip + size]
+
+    def write(self, buffer: Buffer, values: np.ndarray) -> None:
+        buffer[:] = values
+
+    def read(self, buffer: Buffer) -> np.ndarray:
+        return buffer
+
+    def exchange(self, forest: Any, halo: slice, level: Buffer) -> Exchange:
+        return ForestExchange(forest, level)
+
+    def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
+        batches = buffer.reshape(-1, rows, self.lanes)
+
+        def combine() -> np.ndarray:
+            with np.errstate(all="ignore"):
+                largest = batches[:, :first_sum].max(axis=0, initial=-np.inf).max(axis=1)
+                return np.concatenate([largest, batches[:, first_sum:].sum(axis=0).sum(axis=1)])
+
+        return combine
+
+
+class ForestExchange:
+    """Fills the halo of a level in host memory, through PETSc."""
+
+    def __init__(self, forest: Any, level: np.ndarray) -> None:
+        self._forest, self._arguments = forest, (MPI.DOUBLE, level, level, MPI.REPLACE)
+
+    def begin(self) -> None:
+        self._forest.bcastBegin(*self._arguments)
+
+    def end(self) -> None:
+        self._forest.bcastEnd(*self._arguments)
+
+
+class _BatchLoop(Parloop):
+    """A ``par_loop`` that is built once, and exchanges only the faces that its halo needs."""
+
+    def __init__(
+        self, loop: Parloop, parameters: Parameters, exchange: Exchange | None, keep_alive: Any
+    ) -> None:
+        super().__init__(loop.global_kernel, loop.iterset, loop.arguments)
+        self._parameters, self._exchange, self._keep_alive = parameters, exchange, keep_alive
+        self._function = compile_global_kernel(self.global_kernel, self.comm)
+        self._pointers = self.arglist
+
+    def __call__(self) -> None:
+        # The general bookkeeping of Parloop costs as much as a stage on a small mesh.
+        self._parameters.refresh()
+        core, size = self.iterset.core_size, self.iterset.size
+        if self._exchange:
+            self._exchange.begin()
+        self._function(0, core, *self._pointers)
+        if self._exchange:
+            self._exchange.end()
+            self._function(core, size, *self._pointers)

@@ -1,0 +1,142 @@
+"""Lower pointwise UFL to straight-line scalar code, through TSFC."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gem
+import numpy as np
+from gem.node import traversal
+from tsfc import ufl2gem
+from tsfc.loopy import LoopyContext, expression
+from tsfc.parameters import target
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+
+#: A pymbolic expression or a number.
+Scalar = Any
+
+
+class _Translator(MultiFunction, ufl2gem.Mixin):
+    """TSFC's translation of UFL to GEM, with each ``Constant`` standing for given scalars."""
+
+    def __init__(self, values_of: Callable[[Expr], Sequence[Scalar]]) -> None:
+        MultiFunction.__init__(self)
+        ufl2gem.Mixin.__init__(self)
+        self.values_of = values_of
+        self.inputs: dict[gem.Node, Scalar] = {}
+
+    def firedrake_constant(self, constant: Expr) -> gem.Node:
+        variables = []
+        for value in self.values_of(constant):
+            variables.append(gem.Variable(str(value), ()))
+            self.inputs[variables[-1]] = value
+        if not constant.ufl_shape:
+            return variables[0]
+        return gem.ListTensor(np.array(variables, dtype=object).reshape(constant.ufl_shape))
+
+    def expr(self, node: Expr, *operands: gem.Node) -> gem.Node:
+        raise ValueError(f"{type(node).__name__} cannot be evaluated at a point")
+
+
+class _Scalariser:
+    """Unroll every index, and share equal subexpressions."""
+
+    def __init__(self) -> None:
+        self.known: dict[tuple, gem.Node] = {}
+        self.shared: dict[gem.Node, gem.Node] = {}
+
+    def __call__(self, node: gem.Node, entry: tuple[int, ...], indices: dict) -> gem.Node:
+        key = id(node), entry, tuple(indices[index] for index in node.free_indices)
+        if key not in self.known:
+            scalar = self._unroll(node, entry, indices)
+            self.known[key] = self.shared.setdefault(scalar, scalar)
+        return self.known[key]
+
+    def _unroll(self, node: gem.Node, entry: tuple[int, ...], indices: dict) -> gem.Node:
+        if isinstance(node, gem.Indexed):
+            entry = tuple(indices.get(index, index) for index in node.multiindex)
+            return self(node.children[0], entry, indices)
+        if isinstance(node, gem.ComponentTensor):
+            return self(
+                node.children[0], (), indices | dict(zip(node.multiindex, entry, strict=True))
+            )
+        if isinstance(node, gem.ListTensor):
+            return self(node.array[entry], (), indices)
+        if isinstance(node, gem.IndexSum):
+            total = gem.Zero()
+            for values in np.ndindex(*(index.extent for index in node.multiindex)):
+                bound = indices | dict(zip(node.multiindex, values, strict=True))
+                total = gem.Sum(total, self(node.children[0], (), bound))
+            return total
+        if isinstance(node, gem.Zero):
+            return gem.Zero()
+        if isinstance(node, gem.Literal | gem.Identity):
+            return gem.Literal(float(node.array[entry])) if node.array[entry] else gem.Zero()
+        if not node.children:
+            return node
+        return node.reconstruct(*(self(child, (), indices) for child in node.children))
+
+
+def lower(
+    expressions: Sequence[Expr],
+    values_of: Callable[[Expr], Sequence[Scalar]],
+    let: Callable[[Scalar], Scalar],
+    targets: Sequence[Scalar] = (),
+) -> list[list[Scalar]]:
+    """Lower UFL expressions whose only terminals are literals and ``Constant``s.
+
+    Parameters
+    ----------
+    expressions
+        Scalars, vectors or conditions.
+    values_of
+        Gives the components that a ``Constant`` stands for.
+    let
+        Stores a value in a new temporary, and returns that temporary.
+    targets
+        Where the components will be stored, in order. What they overwrite is read first.
+
+    Returns
+    -------
+    list
+        The components of each expression.
+    """
+    translator, scalarise = _Translator(values_of), _Scalariser()
+    cache: dict = {}
+    trees = [
+        map_expr_dag(translator, remove_complex_nodes(apply_algebra_lowering(e)), vcache=cache)
+        for e in expressions
+    ]
+    scalars = [[scalarise(tree, entry, {}) for entry in np.ndindex(tree.shape)] for tree in trees]
+
+    roots = [scalar for components in scalars for scalar in components]
+    needed = set(traversal(roots))
+    nodes = [node for node in scalarise.shared if node in needed]  # operands come first
+    uses = Counter(roots) + Counter(child for node in nodes for child in node.children)
+    # A value chosen by a condition is computed beforehand, or the compiler would keep the branch.
+    chosen = {c for node in nodes if isinstance(node, gem.Conditional) for c in node.children[1:]}
+    increments = {
+        child
+        for root, place in zip(roots, targets, strict=False)
+        for child in root.children
+        if translator.inputs.get(child) == place and uses[root] == 1
+    }
+    context = LoopyContext(target=target)
+    context.epsilon, context.scalar_type = 0.0, np.dtype(float)
+    for node in nodes:
+        is_kept = uses[node] > 1 or node in chosen
+        if node in translator.inputs:
+            value = translator.inputs[node]
+            is_kept |= value in targets and node not in increments
+            context.gem_to_pymbolic[node] = let(value) if is_kept else value
+        elif is_kept and node.children and not _is_condition(node):
+            context.gem_to_pymbolic[node] = let(expression(node, context))
+    return [[expression(scalar, context) for scalar in components] for components in scalars]
+
+
+def _is_condition(node: gem.Node) -> bool:
+    return isinstance(node, gem.Comparison | gem.LogicalAnd | gem.LogicalOr | gem.LogicalNot)

@@ -1,0 +1,136 @@
+"""A list of statements in a fixed order, and the loopy kernel that it makes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import islpy as isl
+import loopy as lp
+from loopy.kernel import KernelState
+from loopy.kernel.data import Iname, parse_tag
+from loopy.schedule import CallKernel, EnterLoop, LeaveLoop, ReturnFromKernel, RunInstruction
+from loopy.translation_unit import make_program
+from pymbolic import primitives as p
+
+from firedrake_mhd.codegen.pointwise import Scalar
+
+
+class Program:
+    """Loopy instructions, together with their linearisation.
+
+    The order is given rather than searched for: loopy's scheduler would take minutes over a
+    thousand instructions, and cannot know that a ``break`` must stay where it is.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._instructions: list[lp.InstructionBase] = []
+        self._order: list[Any] = []
+        self._extents: dict[str, int | str] = {}
+        self._hardware_axes: dict[str, str] = {}
+        self._temporaries: dict[str, tuple] = {}
+        self._loops: list[str] = []
+        self._tests: list[Scalar] = []
+
+    def declare(self, name: str, dtype: type, size: int = 0, *, local: bool = False) -> Scalar:
+        """A private scalar or array, or an array that a work-group shares."""
+        self._temporaries[name] = dtype, size, local
+        return p.Variable(name)
+
+    def hardware_axis(self, name: str, extent: int | str, tag: str) -> Scalar:
+        """An index that runs across a device's work-items or work-groups."""
+        self._extents[name], self._hardware_axes[name] = extent, tag
+        return p.Variable(name)
+
+    def enter(self, index: str, extent: int) -> None:
+        """Open a loop."""
+        self._extents[index] = extent
+        self._loops.append(index)
+        self._order.append(EnterLoop(iname=index))
+
+    def leave(self) -> None:
+        """Close the innermost loop."""
+        self._order.append(LeaveLoop(iname=self._loops.pop()))
+
+    @contextmanager
+    def loop(self, index: str, extent: int) -> Iterator[Scalar]:
+        """A loop around the statements made inside."""
+        self.enter(index, extent)
+        yield p.Variable(index)
+        self.leave()
+
+    @contextmanager
+    def condition(self, test: Scalar) -> Iterator[None]:
+        """A test around the statements made inside, which must not change its outcome."""
+        self._tests.append(test)
+        yield
+        self._tests.pop()
+
+    def assign(self, place: Scalar, value: Scalar) -> None:
+        """Add an assignment."""
+        self._add(lp.Assignment(place, value, **self._context()))
+
+    def directive(self, text: str) -> None:
+        """Add what loopy has no instruction for: a ``break``, a pragma or a guarded barrier."""
+        self._add(lp.CInstruction((), text, **self._context()))
+
+    def describe(self) -> str:
+        """Everything that the generated code depends on."""
+        statements = [
+            (i.code if isinstance(i, lp.CInstruction) else (i.assignee, i.expression))
+            for i in self._instructions
+        ]
+        tests = [sorted(map(str, instruction.predicates)) for instruction in self._instructions]
+        return repr((self.name, statements, tests, self._order, self._extents, self._temporaries))
+
+    def to_loopy(self, arguments: list, target: lp.TargetBase) -> lp.TranslationUnit:
+        """The kernel, ready for loopy's code generator."""
+        sizes = [extent for extent in self._extents.values() if isinstance(extent, str)]
+        domains = [
+            isl.BasicSet(f"[{', '.join(sizes)}] -> {{ [{index}] : 0 <= {index} < {extent} }}")
+            for index, extent in self._extents.items()
+        ]
+        temporaries = {
+            name: lp.TemporaryVariable(
+                name,
+                dtype,
+                shape=(size,) if size else (),
+                address_space=lp.AddressSpace.LOCAL if local else lp.AddressSpace.PRIVATE,
+                alignment=64 if size >= 4 else None,
+            )
+            for name, (dtype, size, local) in self._temporaries.items()
+        }
+        tags = {index: frozenset([parse_tag(tag)]) for index, tag in self._hardware_axes.items()}
+        positive = " and ".join(f"{size} > 0" for size in sizes)
+        kernel = lp.LoopKernel(
+            domains=domains,
+            instructions=self._instructions,
+            args=[*arguments, *(lp.ValueArg(size, "int32") for size in sizes)],
+            assumptions=isl.BasicSet(f"[{', '.join(sizes)}] -> {{ : {positive} }}"),
+            temporary_variables=temporaries,
+            inames={index: Iname(index, tags.get(index, frozenset())) for index in self._extents},
+            substitutions={},
+            options=lp.Options(),
+            target=target,
+            tags=frozenset(),
+            name=self.name,
+        )
+        unit = lp.preprocess_program(make_program(kernel).with_entrypoints(self.name))
+        order = [CallKernel(self.name), *self._order, ReturnFromKernel(self.name)]
+        return unit.with_kernel(
+            unit[self.name].copy(linearization=order, state=KernelState.LINEARIZED)
+        )
+
+    def _context(self) -> dict[str, Any]:
+        number = len(self._instructions)
+        return {
+            "id": f"s{number}",
+            "depends_on": frozenset([f"s{number - 1}"] if number else []),
+            "depends_on_is_final": True,
+            "within_inames": frozenset([*self._hardware_axes, *self._loops]),
+            "predicates": frozenset(self._tests),
+        }
+
+    def _add(self, instruction: lp.InstructionBase) -> None:
+        self._instructions.append(instruction)
+        self._order.append(RunInstruction(insn_id=instruction.id))

@@ -1,0 +1,56 @@
+"""What the kernels need to know about a mesh, as NumPy tables."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firedrake_mhd.discretisation.connectivity import Connectivity
+from firedrake_mhd.discretisation.geometry import Geometry
+from firedrake_mhd.discretisation.spaces import (
+    dofs_at,
+    nodal_space,
+    owned_cell_count,
+    supported_cell,
+)
+from firedrake_mhd.physics.equations import COMPONENTS
+
+
+class Discretisation:
+    """A mesh and a degree, checked, with the tables that follow from them.
+
+    Attributes
+    ----------
+    space, cell_space
+        The state's function space, and that of one number for each cell.
+    dofs, cell_dofs
+        Their degrees of freedom, as ``[cell, node]`` and ``[cell]``, halo included.
+    cell_count
+        The number of cells that this rank owns.
+    """
+
+    def __init__(self, mesh: Any, degree: int) -> None:
+        self.cell = supported_cell(mesh, degree)
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, self.cell.degree
+        self.cell_count = owned_cell_count(mesh)
+        self.geometry = Geometry(mesh, self.cell)
+        self.connectivity = Connectivity(mesh, self.cell)
+        self.geometry.refuse_folded(self.connectivity)
+        self.space = nodal_space(mesh, self.degree, COMPONENTS)
+        self.cell_space = nodal_space(mesh, 0)
+        self.dofs = dofs_at(self.space, self.cell.nodes)
+        centre = self.cell.vertices.mean(axis=0, keepdims=True)
+        self.cell_dofs = dofs_at(self.cell_space, centre)[:, 0]
+
+    @cached_property
+    def global_cell_count(self) -> int:
+        """The number of cells on all ranks."""
+        return self.comm.allreduce(self.cell_count)
+
+    def masses(self) -> np.ndarray:
+        """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
+        return self.geometry.masses(np.arange(self.cell_count))
+
+    def nodal_values(self, function: Any) -> np.ndarray:
+        """``[owned cell, node, ...]``: the values of a function with the state's nodes."""
+        return function.dat.data_ro[self.dofs[: self.cell_count]]

@@ -1,0 +1,263 @@
+"""The filters He and Hp, as statements of a generated loopy kernel.
+
+A cell that breaks a constraint is split into modes once. The node that breaks it worst gathers
+its degree bands, and Illinois iteration finds the largest factor ``f`` that suits that node,
+with no matrix product. All nodes are then checked at that ``f``, and any that still fails
+continues from there. Taking the worst node first makes the result independent of the numbering.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import mul
+
+import numpy as np
+from pymbolic.primitives import Comparison
+from ufl import And, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.records import CellGeometry, Failure
+from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
+from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.problem import Problem
+
+TOLERANCE = 1e-8
+MAX_ITERATIONS = 20
+#: An iterate stays this far inside its bracket, which closes the bracket once it has converged.
+LEAST_MOVE = TOLERANCE / 100
+#: The search aims this many round-offs inside the constraints, so that the check agrees with it.
+SEARCH_SLACK = 4 * ROUND_OFF
+
+Margin = Callable[[Node], Expr]
+
+
+class CellFilter:
+    """Emits the filter for a cell's state, held as ``state[node]``.
+
+    Call `scan` after each change to the state, then `enforce`.
+
+    Attributes
+    ----------
+    least_entropy, least_pressure
+        Over the nodes, as of the last `scan` or `enforce`.
+    factor, failure
+        The ``f`` of the last `enforce`, and its `Failure` if even the cell's mean was inadmissible.
+    """
+
+    def __init__(
+        self, k: KernelBuilder, problem: Problem, geometry: CellGeometry, state: Array
+    ) -> None:
+        self.k, self.geometry, self.state, self.cell = k, geometry, state, geometry.cell
+        self.gamma, self.limits = k.parameter(problem.gamma), k.parameter(problem.limits)
+        self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
+        self._pressures, self._adiabats = k.nodal(), k.nodal()
+        self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
+        self._least_doubtful_entropy = k.reduction(MIN)
+        self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
+        self.factor, self.failure = k.variable(1.0), k.variable(0.0)
+
+    def entropy_bound(self, least_entropy: Expr) -> Expr:
+        """What `enforce` is to be given for He, from the least entropy nearby."""
+        return max_value(least_entropy - self.limits[2], 0)
+
+    def breaks_entropy_bound(self, bound: Expr) -> Expr:
+        """Whether any node did at the last `scan`."""
+        return And(gt(bound, 0), lt(self._least_doubtful_entropy, bound))
+
+    def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
+        """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
+        k = self.k
+        k.restart(self._least_density, self._mean_density, self.least_pressure)
+        if entropy:
+            k.restart(self.least_entropy, self._least_doubtful_entropy)
+        with k.each(self.cell.node_count) as n:
+            vector = self.state[n] + change(n) if change else self.state[n]
+            node = Node.of(State(vector, self.gamma))
+            found = {
+                self._least_density: node.density,
+                self._mean_density: self.geometry.weight(n) * node.density,
+                self.least_pressure: node.surest_pressure,
+            }
+            stored = {self._pressures[n]: node.pressure}
+            if change:
+                stored[self.state[n]] = vector
+            if entropy:
+                found[self.least_entropy] = node.entropy
+                found[self._least_doubtful_entropy] = node.doubtful_entropy
+                stored[self._adiabats[n]] = node.adiabat
+            k.accumulate(found, also=stored)
+
+    def enforce(self, bound: Expr) -> None:
+        """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
+        k, limits = self.k, self.limits
+        k.update({self.factor: 1.0, self.failure: 0.0})
+        too_thin = lt(self._least_density, max_value(limits[0], limits[5] * self._mean_density))
+        too_cold = Or(lt(self.least_pressure, limits[1]), self.breaks_entropy_bound(bound))
+        with k.if_any(Or(too_thin, too_cold)), k.scope():
+            mean = k.reduction(SUM, COMPONENTS)
+            with k.each(self.cell.node_count) as n:
+                k.accumulate({mean: self.geometry.weight(n) * self.state[n]})
+            margin, aim, aim_at_mean, verdict = self._margins(mean, bound)
+            modes = k.shared(self.cell.node_count, COMPONENTS)
+            margins, worst = k.nodal(), k.reduction(MIN)
+
+            # Each round settles a node for good unless the constraints are not monotone in f.
+            rounds = self.cell.node_count + 1
+            with k.repeat(rounds + 1) as round_:
+                k.restart(worst)
+                with k.each(self.cell.node_count) as n:
+                    value = margin(self._stored_node(n))
+                    k.accumulate({worst: value}, also={margins[n]: value})
+                failing = And(lt(worst, 0), gt(self.factor, 0))
+                k.break_unless_any(failing)
+                if self.cell.degree == 0:
+                    k.set(self.factor, conditional(failing, 0.0, self.factor))
+                else:
+                    with k.only_if(Comparison(round_, "==", 0)):
+                        self._transform(
+                            self.cell.to_modes, self.state, lambda m, v: k.set(modes[m], v)
+                        )
+                    bands = self._bands_of_worst_node(modes, margins, worst)
+                    hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
+                    self._search(bands, mean, aim, aim_at_mean, worst, failing, hopeless)
+                    self._rebuild(modes, mean, lt(worst, 0))
+                    self.scan(entropy=True)
+            k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
+
+    def _stored_node(self, n: Scalar) -> Node:
+        return Node(self.state[n, 0], self._pressures[n], self.state[n, 7], self._adiabats[n])
+
+    def _margins(self, mean: Slot, bound: Expr) -> tuple[Margin, Margin, Slot, Slot]:
+        """How far a node is inside the constraints, in units of how far the mean is.
+
+        Returns that margin, the stricter one that the search aims for, the latter's value at the
+        mean, and the `Failure` to report should the mean be outside.
+        """
+        k, limits = self.k, self.limits
+        centre = Node.of(State(mean, self.gamma))
+
+        def giving_way(floor: Expr, gives_way: Expr, value: Expr) -> Expr:
+            return conditional(
+                And(gt(gives_way, 0), gt(value, 0)), min_value(floor, value / 2), floor
+            )
+
+        density_floor = giving_way(limits[0], limits[3], centre.density)
+        pressure_floor = giving_way(limits[1], limits[4], centre.surest_pressure)
+        floors = k.variable(
+            as_vector([max_value(density_floor, limits[5] * centre.density), pressure_floor])
+        )
+        rooms = k.variable(as_vector(centre.room(floors[0], floors[1], bound)))
+        scales = k.variable(as_vector([1 / conditional(gt(room, 0), room, 1.0) for room in rooms]))
+        slack = SEARCH_SLACK * centre.density * as_vector([1, centre.energy])
+
+        def margin(node: Node, slack: Expr | tuple = (0, 0)) -> Expr:
+            room = node.room(floors[0], floors[1], bound)
+            return min_value(*((room[i] - slack[i]) * scales[i] for i in range(2)))
+
+        at_mean = k.variable(min_value(*((rooms[i] - abs(slack[i])) * scales[i] for i in range(2))))
+        verdict = conditional(lt(rooms[0], 0), float(Failure.DENSITY), float(Failure.PRESSURE))
+        return margin, lambda node: margin(node, slack), at_mean, k.variable(verdict)
+
+    def _transform(
+        self, factors: list[np.ndarray], values: Array, store: Callable[[Scalar, Expr], None]
+    ) -> None:
+        k = self.k
+        with k.scope():
+            for matrix in factors[:-1]:
+                partial = k.shared(self.cell.node_count, COMPONENTS)
+                with each_product(k, matrix, values) as (row, value):
+                    k.set(partial[row], value)
+                values = partial
+            with each_product(k, factors[-1], values) as (row, value):
+                store(row, value)
+
+    def _bands_of_worst_node(self, modes: Array, margins: Array, worst: Slot) -> Array:
+        """Row ``k − 1`` is the part of degree k of the node's state, less that part's mean."""
+        k, cell = self.k, self.cell
+        bands, chosen = k.shared(cell.degree, COMPONENTS), k.reduction(MAX)
+        with k.each(cell.node_count) as n:
+            k.accumulate({chosen: conditional(eq(margins[n], worst), k.real(n), 0.0)})
+        with k.scope():
+            basis, vandermonde = k.shared(cell.node_count), k.table(cell.vandermonde.ravel())
+            with k.each(cell.node_count) as m:
+                value = vandermonde[k.index(chosen) * cell.node_count + m]
+                k.set(basis[m], value - self.geometry.mode_mean(m))
+            starts = np.searchsorted(cell.mode_degrees, np.arange(1, cell.degree + 2))
+            first, counts = k.table(starts), k.table(np.diff(starts))
+            with k.each(cell.degree) as band:
+                total = k.variable(zero(COMPONENTS))
+                with k.repeat(int(np.diff(starts).max())) as i:
+                    k.break_if(Comparison(i, ">=", counts[band]))
+                    m = k.index(first[band] + i)
+                    k.set(total, total + basis[m] * modes[m])
+                k.set(bands[band], total)
+        return bands
+
+    def _damping(self, f: Expr) -> list[Expr]:
+        """The factor on each band, from degree 1 up."""
+        factors: list = [1]
+        for degree in range(1, self.cell.degree + 1):
+            step = reduce(mul, [f] * (self.exponent(degree) - self.exponent(degree - 1)))
+            factors.append(factors[-1] * step)
+        return factors[1:]
+
+    def _search(
+        self,
+        bands: Array,
+        mean: Slot,
+        aim: Margin,
+        aim_at_mean: Slot,
+        worst: Slot,
+        failing: Expr,
+        hopeless: Expr,
+    ) -> None:
+        """Illinois iteration on ``[0, factor]``, which keeps the admissible end in `factor`."""
+        k, good = self.k, self.factor
+        bad = k.variable(conditional(And(failing, hopeless), 0.0, good))
+        k.set(good, conditional(failing, 0.0, good))
+        # Capping the violation keeps a wild node from pinning the secant to the other end.
+        g_good = k.variable(max_value(aim_at_mean, 0))
+        g_bad = k.variable(conditional(failing, max_value(worst, -1), -1.0))
+        last_side = k.variable(0.0)
+        with k.repeat(MAX_ITERATIONS):
+            is_open = gt(bad - good, TOLERANCE)
+            k.break_unless_any(is_open)
+            secant = (good * g_bad - bad * g_good) / (g_bad - g_good)
+            f = min_value(max_value(secant, good + LEAST_MOVE), bad - LEAST_MOVE)
+            trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
+            g = max_value(aim(Node.of(State(trial, self.gamma))), -1)
+            inside = ge(g, 0)
+            k.update(
+                {
+                    good: good + conditional(And(is_open, inside), f - good, 0.0),
+                    bad: bad + conditional(And(is_open, lt(g, 0)), f - bad, 0.0),
+                    g_good: conditional(
+                        inside, g, conditional(lt(last_side, 0), 0.5, 1.0) * g_good
+                    ),
+                    g_bad: conditional(inside, conditional(gt(last_side, 0), 0.5, 1.0) * g_bad, g),
+                    last_side: conditional(inside, 1.0, -1.0),
+                }
+            )
+
+    def _rebuild(self, modes: Array, mean: Slot, changed: Expr) -> None:
+        """Put the damped state in place where it `changed`, keeping the physical mean."""
+        k, cell = self.k, self.cell
+        with k.scope():
+            damping, damped = k.shared(1, cell.degree + 1), k.shared(cell.node_count, COMPONENTS)
+            # The first mode is left out: the mean takes its place below.
+            k.set(damping[0], as_vector([0, *self._damping(self.factor)]))
+            drift = zero(COMPONENTS) if self.geometry.affine else k.reduction(SUM, COMPONENTS)
+            with k.each(cell.node_count) as m:
+                value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
+                moved = {} if self.geometry.affine else {drift: self.geometry.mode_mean(m) * value}
+                k.accumulate(moved, also={damped[m]: value})
+            # Arithmetic picks between old and new: a masked store is very slow on some CPUs.
+            new = k.variable(conditional(changed, 1.0, 0.0))
+
+            def store(n: Scalar, value: Expr) -> None:
+                k.set(self.state[n], new * (mean - drift + value) + (1 - new) * self.state[n])
+
+            self._transform(cell.to_nodes, damped, store)

@@ -1,0 +1,247 @@
+"""The DG weak forms of the flux divergence L1, of the global ``∇·B``, and of the sources L2.
+
+These are the specification of the scheme: the fused kernels agree with them to round-off.
+
+The flux is only ever evaluated at nodes, since the pressure may be negative in between. On
+intervals, quadrilaterals and hexahedra the quadrature points are the nodes, which sees to that.
+On simplices the flux is interpolated first, and its interpolant is integrated exactly.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT.reference_element import ufc_cell, ufc_simplex
+from finat.point_set import GaussLobattoLegendrePointSet, PointSet
+from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
+from firedrake.assemble import get_assembler
+from ufl import as_tensor, as_vector, dot, grad, inner, sqrt
+from ufl.classes import FacetJacobianDeterminant
+from ufl.core.expr import Expr
+
+from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
+from firedrake_mhd.physics.equations import COMPONENTS, State, pad, powell_source
+from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.problem import WHOLE_BOUNDARY, Problem
+
+Flux = Callable[[State, Expr], Expr]
+FaceFlux = Callable[[State, State, Expr], Expr]
+
+
+class Quadrature:
+    """The measures and metric terms of the scheme.
+
+    Attributes
+    ----------
+    dx
+        The cell measure, under which the scheme conserves mass and energy.
+    dS, ds
+        Measures whose points are the face nodes, on interior faces and on boundary ids.
+    metric
+        ``|det J| ∇ξ``, as ``[reference axis, axis]``.
+    """
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        mesh, cell, degree = discretisation.mesh, discretisation.cell, discretisation.degree
+        self.mesh, self.cell = mesh, cell
+        self.jacobian = ufl.Jacobian(mesh)
+        self.determinant = abs(ufl.JacobianDeterminant(mesh))
+        self.metric = self.determinant * ufl.JacobianInverse(mesh)
+        self._correction = None
+        if not discretisation.geometry.exact_metric:
+            size = cell.dimension
+            field = fd.Function(nodal_space(mesh, degree, size * size))
+            values = discretisation.geometry.metric.reshape(*discretisation.dofs.shape, size * size)
+            field.dat.data_wo_with_halos[discretisation.dofs] = values
+            self.metric = as_tensor(
+                [[field[r * size + i] for i in range(size)] for r in range(size)]
+            )
+            self._correction = self.jacobian * self.metric / self.determinant
+
+        self.interpolates = cell.simplex and degree > 0
+        if self.interpolates:
+            order = mesh.coordinates.ufl_element().degree()
+            self.dx = ufl.dx(mesh, degree=2 * degree + cell.dimension * (order - 1))
+            corners = cell.face_points[-1, :, :-1]  # the last face lies in a coordinate plane
+            rule = QuadratureRule(PointSet(corners), np.ones(len(corners)))
+            self._face_rule: dict[str, Any] = {"scheme": rule}
+        else:
+            options = {"scheme": "lump", "degree": degree} if degree else {"degree": 1}
+            self.dx = ufl.dx(mesh, **options)
+            self._face_rule = options
+            if degree and mesh.ufl_cell().cellname == "hexahedron":
+                self._face_rule = {"scheme": _hexahedron_face_rule(degree)}
+            elif cell.dimension == 1:
+                self._face_rule = {}
+        options = self._face_rule
+        if mesh.extruded:
+            self.dS = [fd.dS_v(mesh, **options), fd.dS_h(mesh, **options)]
+        else:
+            self.dS = [fd.dS(mesh, **options)]
+
+    def ds(self, label: Any) -> ufl.Measure:
+        """The measure on one boundary id."""
+        options = self._face_rule
+        if label in ("bottom", "top"):
+            return (fd.ds_b if label == "bottom" else fd.ds_t)(self.mesh, **options)
+        measure = fd.ds_v if self.mesh.extruded else fd.ds
+        subdomain = "everywhere" if label == WHOLE_BOUNDARY else label
+        return measure(subdomain, domain=self.mesh, **options)
+
+    def face_normal(self, side: str | None = None) -> tuple[Expr, Expr]:
+        """The scheme's unit normal, and its face area relative to the true one."""
+        normal = ufl.FacetNormal(self.mesh)
+        if self._correction is None:
+            return pad(normal(side) if side else normal), 1
+        normal = dot(normal, self._correction)
+        normal = normal(side) if side else normal
+        length = sqrt(dot(normal, normal))
+        return pad(normal / length), length
+
+
+def _hexahedron_face_rule(degree: int) -> TensorProductQuadratureRule:
+    """GLL points on a face, which know how to follow the face's orientation."""
+
+    def line() -> QuadratureRule:
+        # Each axis needs an object of its own, or the two share an index.
+        plain, order = make_quadrature(ufc_simplex(1), degree, "lump"), np.arange(degree + 1)
+        points = plain.point_set.points
+        ascending = np.argsort(points[:, 0])
+        return QuadratureRule(
+            GaussLobattoLegendrePointSet(points[ascending]),
+            plain.weights[ascending],
+            ref_el=ufc_simplex(1),
+            io_ornt_map_tuple=(np.array([order, order[::-1]]),),
+        )
+
+    return TensorProductQuadratureRule([line(), line()], ref_el=ufc_cell("quadrilateral").product)
+
+
+class WeakDivergence:
+    """Minus the DG divergence of a flux: ``∫ F·∇w dx − ∮ F*·w ds`` for all test functions ``w``.
+
+    Attributes
+    ----------
+    form
+        The linear form. On simplices it reads interpolants, which `update` refreshes.
+    result
+        Where `solve` leaves the nodal values.
+    """
+
+    def __init__(
+        self, problem: Problem, u: fd.Function, flux: Flux, face_flux: FaceFlux, components: int
+    ) -> None:
+        d = problem.discretisation
+        q = Quadrature(d)
+        self._updates: list[Callable[[], Any]] = []
+        self.result = fd.Function(nodal_space(d.mesh, d.degree, components))
+        w, size = fd.TestFunction(self.result.function_space()), d.cell.dimension
+        state = partial(State, gamma=problem.gamma)
+
+        through = [flux(state(u), pad(q.metric[r, :])) for r in range(size)]
+        if q.interpolates:
+            through = [self._interpolant(f) for f in through]
+        physical_flux = as_tensor(through).T * q.jacobian.T / q.determinant
+
+        normal, area = q.face_normal("+")
+        crossing = area * face_flux(state(u("+")), state(u("-")), normal)
+        faces = [(crossing, measure, True) for measure in q.dS]
+        normal, area = q.face_normal()
+        for boundary in problem.boundaries:
+            leaving = area * face_flux(state(u), state(boundary.ghost(u, normal)), normal)
+            faces += [(leaving, q.ds(label), False) for label in boundary.ids]
+        if q.interpolates:
+            faces = self._face_interpolants(d, faces, components)
+
+        self.form = -sum(
+            inner(value, w("+") - w("-") if is_interior else w) * measure
+            for value, measure, is_interior in faces
+        )
+        if d.degree:
+            self.form += inner(physical_flux, grad(w)) * q.dx
+        self._assembled = fd.Cofunction(self.result.function_space().dual())
+        self._assembler = get_assembler(self.form)
+        self._dofs = d.dofs[: d.cell_count]
+        self._inverse_mass = _inverse_mass(d, q)
+
+    def update(self) -> None:
+        """Interpolate the fluxes of the current state, where `form` needs that."""
+        for update in self._updates:
+            update()
+
+    def solve(self) -> fd.Function:
+        """Assemble the form, and apply the inverse mass matrix."""
+        self.update()
+        self._assembler.assemble(tensor=self._assembled)
+        residual = self._assembled.dat.data_ro[self._dofs]
+        values = self._inverse_mass(residual.reshape(*self._dofs.shape, self.result.ufl_shape[0]))
+        self.result.dat.data_wo[self._dofs] = values.reshape(residual.shape)
+        return self.result
+
+    def _interpolant(self, expression: Expr) -> fd.Function:
+        function = fd.Function(self.result.function_space())
+        self._updates.append(lambda: function.interpolate(expression))
+        return function
+
+    def _face_interpolants(self, d: Discretisation, faces: list, components: int) -> list:
+        """Swap face fluxes for the polynomials through their values at the face nodes."""
+        traces = fd.VectorFunctionSpace(
+            d.mesh, "HDiv Trace", d.degree, variant="gll", dim=components
+        )
+        trace, z = fd.Function(traces), fd.TestFunction(traces)
+        # With unit weights on the nodes, "integrating" against z samples flux × surface Jacobian.
+        samples = sum(
+            inner(value, z("+") if is_interior else z) * measure
+            for value, measure, is_interior in faces
+        )
+        assembler = get_assembler(samples)
+        self._updates.append(lambda: assembler.assemble().dat.copy(trace.dat))
+        per_area = trace / abs(FacetJacobianDeterminant(d.mesh))
+        exact = {"domain": d.mesh, "degree": 2 * d.degree}
+        return [(per_area("+"), fd.dS(**exact), True), (per_area, fd.ds(**exact), False)]
+
+
+def _inverse_mass(d: Discretisation, q: Quadrature) -> Callable[[np.ndarray], np.ndarray]:
+    """Applies the inverse of the block-diagonal mass matrix to ``[cell, node, component]``."""
+    space = nodal_space(d.mesh, d.degree)
+    w, dofs = fd.TestFunction(space), dofs_at(space, d.cell.nodes)[: d.cell_count]
+    if not q.interpolates:
+        diagonal = fd.assemble(w * q.dx).dat.data_ro[dofs]
+        return lambda residual: residual / diagonal[:, :, None]
+    mass = fd.assemble(fd.TrialFunction(space) * w * q.dx, mat_type="aij").petscmat
+    size = d.cell.node_count
+    blocks = mass.getValuesCSR()[2].reshape(-1, size)[dofs]
+    within_cell = dofs - dofs.min(axis=1, keepdims=True)
+    inverses = np.linalg.inv(np.take_along_axis(blocks, within_cell[:, None], axis=2))
+    return lambda residual: inverses @ residual
+
+
+def flux_divergence(problem: Problem, u: fd.Function, riemann: RiemannSolver) -> WeakDivergence:
+    """L1: minus the divergence of the flux, with a Riemann solver on faces."""
+    return WeakDivergence(problem, u, State.flux, riemann, COMPONENTS)
+
+
+def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
+    """The global ``∇·B``: the cell's own, plus the lifted jump to the centred ``B·n``."""
+
+    def flux(state: State, direction: Expr) -> Expr:
+        return as_vector([-dot(state.magnetic_field, direction)])
+
+    def centred(left: State, right: State, normal: Expr) -> Expr:
+        return 0.5 * (flux(left, normal) + flux(right, normal))
+
+    return WeakDivergence(problem, u, flux, centred, 1)
+
+
+def source_terms(problem: Problem, u: fd.Function, div_b: Expr) -> tuple[Expr, Expr]:
+    """L2, as the Powell term and the other sources.
+
+    Like the flux they are interpolated, so the mass matrix of their weak form ``∫ I(S)·w dx``
+    cancels, and their nodal values are the result.
+    """
+    others = problem.source(u) if problem.source else ufl.zero(COMPONENTS)
+    return powell_source(State(u, problem.gamma), div_b), others

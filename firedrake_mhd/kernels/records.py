@@ -1,0 +1,137 @@
+"""The per-cell records that kernels read and write, beside the state itself."""
+
+from enum import IntEnum
+
+import numpy as np
+from ufl import as_vector
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.physics.equations import pad
+
+
+class Report(IntEnum):
+    """The rows of what a cell, or a boundary face, has to say about a step.
+
+    Those before `FILTERED` are combined by their maximum, the others by their sum.
+    """
+
+    RATE = 0  #: of signals crossing the cell, at the step's end
+    GHOST_RATE = 1  #: the same for a boundary's ghost, at its fastest during the step
+    LIMITING = 2  #: 1 − f in the last stage
+    MAX_LIMITING = 3
+    MINUS_PRESSURE = 4
+    FAILURE = 5  #: a `Failure`
+    FILTERED = 6
+    FLATTENED = 7
+    CHECKSUM = 8  #: not finite if the state is not: kernels built with -ffast-math cannot tell
+
+
+class Failure(IntEnum):
+    """Why a step cannot be accepted."""
+
+    NONE = 0
+    PRESSURE = 1
+    DENSITY = 2
+    GHOST_PRESSURE = 3
+    GHOST_DENSITY = 4
+
+
+class Stage(IntEnum):
+    """The components of the ``Constant`` that says which stage a kernel is to do."""
+
+    START_WEIGHT = 0  #: a
+    STEP = 1  #: b Δt
+    FIRST = 2
+    LAST = 3
+
+
+def geometry_parts(discretisation: Discretisation, cells: np.ndarray) -> dict[str, np.ndarray]:
+    """The parts of the geometry record, each as ``[cell, row, column]``.
+
+    `cells` may be padded with repeats of its last, which get a ``live`` of zero.
+    """
+    cell, geometry = discretisation.cell, discretisation.geometry
+    vectors = geometry.face_vectors(cells)
+    areas = np.linalg.norm(vectors, axis=3, keepdims=True)
+    faces = np.concatenate([vectors / areas, areas], axis=3)
+    metric = geometry.metric[cells]
+    parts = {
+        "live": (np.diff(cells, prepend=-1) != 0).astype(float)[:, None, None],
+        "metric": metric.reshape(*metric.shape[:2], cell.dimension**2),
+        "inverse_jacobian": 1 / geometry.jacobian[cells, :, None],
+        "faces": faces.reshape(len(cells), faces.shape[1] * faces.shape[2], cell.dimension + 1),
+    }
+    if not geometry.affine:
+        masses = geometry.masses(cells)
+        weights = masses / masses.sum(axis=1, keepdims=True)
+        parts["weights"] = weights[:, :, None]
+        parts["mode_means"] = (weights @ cell.vandermonde)[:, :, None]
+        if cell.simplex:
+            parts["inverse_mass"] = np.linalg.inv(geometry.mass_matrices(cells)) @ cell.mass
+    return parts
+
+
+def geometry_rows(discretisation: Discretisation, cells: np.ndarray) -> np.ndarray:
+    """``[cell, row]``: the geometry record."""
+    parts = geometry_parts(discretisation, cells).values()
+    return np.hstack([part.reshape(len(cells), part.shape[1] * part.shape[2]) for part in parts])
+
+
+class CellGeometry:
+    """A kernel's view of the geometry record. An affine cell holds each value once."""
+
+    def __init__(self, k: KernelBuilder, discretisation: Discretisation) -> None:
+        self._k, self.cell = k, discretisation.cell
+        self.affine = discretisation.geometry.affine
+        shapes = {n: p.shape[1:] for n, p in geometry_parts(discretisation, np.arange(0)).items()}
+        record = k.cell_argument(
+            "geometry", sum(rows * columns for rows, columns in shapes.values())
+        )
+        self._parts, offset = {}, 0
+        for name, (rows, columns) in shapes.items():
+            self._parts[name] = record.view(offset, columns)
+            offset += rows * columns
+        self.live = self._parts["live"][0, 0]
+        #: ``[node, node]``: what replaces the inverse Jacobian in a curved simplex.
+        self.inverse_mass = self._parts.get("inverse_mass")
+
+    def metric(self, node: Scalar) -> list[Expr]:
+        """``|det J| ∇ξ`` for each reference axis, with three components."""
+        size, row = self.cell.dimension, 0 if self.affine else node
+        return [pad(self._parts["metric"][row, r * size : (r + 1) * size]) for r in range(size)]
+
+    def inverse_jacobian(self, node: Scalar) -> Expr:
+        """``1/|det J|``."""
+        return self._parts["inverse_jacobian"][0 if self.affine else node, 0]
+
+    def directions(self, node: Scalar) -> list[Expr]:
+        """The gradients of the reference coordinates that vanish on faces."""
+        metric, scale = self.metric(node), self.inverse_jacobian(node)
+        return [
+            scale
+            * as_vector(
+                [sum(int(n) * m[i] for n, m in zip(normal, metric, strict=True)) for i in range(3)]
+            )
+            for normal in self.cell.directions
+        ]
+
+    def face(self, point: Scalar) -> tuple[Expr, Expr]:
+        """The outward unit normal and the surface Jacobian at a face point."""
+        cell, faces = self.cell, self._parts["faces"]
+        if self.affine:
+            face_of = self._k.table(np.arange(cell.face_point_count) // cell.points_per_face)
+            point = self._k.index(face_of[point])
+        return pad(faces[point, : cell.dimension]), faces[point, cell.dimension]
+
+    def weight(self, node: Scalar) -> Expr:
+        """A node's weight in the cell's mean."""
+        if self.affine:
+            return self._k.table(self.cell.weights / self.cell.weights.sum())[node]
+        return self._parts["weights"][node, 0]
+
+    def mode_mean(self, mode: Scalar) -> Expr | float:
+        """The mean over the physical cell of a mode other than the first."""
+        return 0 if self.affine else self._parts["mode_means"][mode, 0]

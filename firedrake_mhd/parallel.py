@@ -1,0 +1,57 @@
+"""Make an error that one rank finds an error on all of them."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+#: Seconds that a failed rank waits for the others before it gives up on telling them.
+PATIENCE = 60.0
+
+
+def raise_anywhere(comm: MPI.Comm, message: str | None, kind: type[Exception] = ValueError) -> None:
+    """Raise on every rank if any rank has a message. The lowest such rank's is used."""
+    for found in comm.allgather(message):
+        if found is not None:
+            raise kind(found)
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block on all ranks, and raise on all of them if it raises on any.
+
+    If the others are stuck in a collective call inside the block, the failed rank raises alone
+    after `PATIENCE`, and Firedrake then aborts the job.
+    """
+    if comm.size == 1:
+        yield
+        return
+    # A communicator of its own cannot be confused with collective calls inside the block.
+    private = comm.Dup()
+    try:
+        yield
+    except Exception as error:
+        arrived, deadline = private.Ibarrier(), time.monotonic() + PATIENCE
+        while not arrived.Test():
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.001)
+        private.allgather((_portable_type(error), f"{error} (on rank {comm.rank})"))
+        private.Free()
+        raise
+    private.Ibarrier().Wait()
+    failures = [failure for failure in private.allgather(None) if failure]
+    private.Free()
+    if failures:
+        kind, message = failures[0]
+        raise kind(message)
+
+
+def _portable_type(error: Exception) -> type[Exception]:
+    """The nearest built-in type of an error that can be made from a message alone."""
+    return next(
+        kind
+        for kind in type(error).__mro__
+        if kind.__module__ == "builtins" and not issubclass(kind, UnicodeError | ExceptionGroup)
+    )

@@ -1,0 +1,1 @@
+"""Ideal MHD as pointwise UFL: the only place where the physics is written."""

@@ -1,0 +1,155 @@
+"""The constraints that the filter enforces, and the settings that choose them."""
+
+import sys
+from dataclasses import dataclass
+from math import inf
+from numbers import Real
+
+from ufl import as_vector, dot, exp, ln, lt, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics.equations import State
+
+#: The pressure is a difference of terms of size E, so it is only known to this share of E.
+ROUND_OFF = 8 * sys.float_info.epsilon
+#: No node's density may fall below this share of its cell's mean: the Alfvén speed there would
+#: shrink the time step without bound.
+DENSITY_SHARE = 0.1
+#: A cell is resolved if its face jumps are under this share of its variation, both as RMS values.
+RESOLVED_JUMP = 0.03
+#: The share by which the entropy bound of a resolved cell is lowered.
+RELAXATION = 1e-3
+
+KERNEL_EXPONENTS = {"2k": lambda k: 2 * k, "k^2": lambda k: k * k}
+
+
+@dataclass(frozen=True, kw_only=True)
+class EntropyFilter:
+    """Settings of the filter. The defaults need no tuning.
+
+    Parameters
+    ----------
+    density_floor, pressure_floor
+        Least nodal values, in the problem's units. ``None`` scales with the initial data, and
+        gives way in a cell whose mean sinks towards it.
+    entropy_tolerance
+        How far ``σ = P ρ^−γ`` may fall below its bound. ``None`` scales with the initial data.
+    kernel
+        Modes of degree k are damped by ``f^(2k)`` (``"2k"``) or ``f^(k²)`` (``"k^2"``).
+    relax_resolved
+        Lower the entropy bound slightly in resolved cells, which keeps the full order of accuracy.
+    limit_density_contrast
+        Keep each node's density above a tenth of its cell's mean, which keeps the step large.
+    """
+
+    density_floor: float | None = None
+    pressure_floor: float | None = None
+    entropy_tolerance: float | None = None
+    kernel: str = "2k"
+    relax_resolved: bool = True
+    limit_density_contrast: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("density_floor", "pressure_floor"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < inf):
+                raise ValueError(f"{name} must be a positive number or None, not {value!r}")
+        value = self.entropy_tolerance
+        if value is not None and not (isinstance(value, Real) and float(value) >= 0):
+            raise ValueError(f"entropy_tolerance must be a number ≥ 0 or None, not {value!r}")
+        if self.kernel not in KERNEL_EXPONENTS:
+            raise ValueError(f"kernel must be one of {list(KERNEL_EXPONENTS)}, not {self.kernel!r}")
+
+    @classmethod
+    def paper(cls) -> "EntropyFilter":
+        """The filter as Dzanic and Witherden published it."""
+        return cls(
+            density_floor=1e-8,
+            pressure_floor=1e-8,
+            entropy_tolerance=1e-8,
+            relax_resolved=False,
+            limit_density_contrast=False,
+        )
+
+
+@dataclass(frozen=True)
+class Floors:
+    """The values in force of the floors and the entropy tolerance."""
+
+    density: float
+    pressure: float
+    entropy_tolerance: float
+
+
+@dataclass(frozen=True)
+class Node:
+    """What the constraints ask about a state, whose density need not be positive."""
+
+    density: Expr
+    pressure: Expr
+    energy: Expr
+    adiabat: Expr  #: ``ρ^γ``
+
+    @classmethod
+    def of(cls, state: State) -> "Node":
+        """Evaluate a state."""
+        density = _positive(state.density)
+        safe = State(as_vector([density, *(state.vector[i] for i in range(1, 8))]), state.gamma)
+        return cls(state.density, safe.pressure, state.energy, exp(state.gamma * ln(density)))
+
+    @property
+    def entropy(self) -> Expr:
+        """``σ = P ρ^−γ``."""
+        return self.pressure * (1 / self.adiabat)
+
+    @property
+    def surest_pressure(self) -> Expr:
+        """The pressure less its round-off: what must stay above the floor."""
+        return self.pressure - ROUND_OFF * self.energy
+
+    @property
+    def doubtful_pressure(self) -> Expr:
+        """The pressure plus its round-off: noise must not count as a loss of entropy."""
+        return self.pressure + ROUND_OFF * self.energy
+
+    @property
+    def doubtful_entropy(self) -> Expr:
+        """The entropy plus its round-off: what must stay above the bound."""
+        return self.doubtful_pressure * (1 / self.adiabat)
+
+    def room(self, density_floor: Expr, pressure_floor: Expr, bound: Expr) -> tuple[Expr, Expr]:
+        """How far the density and the pressure are above the least that is allowed.
+
+        The second is multiplied by the density, which removes its pole at ρ = 0.
+        """
+        pressure_room = min_value(
+            self.surest_pressure - pressure_floor, self.doubtful_pressure - bound * self.adiabat
+        )
+        return self.density - density_floor, _positive(self.density) * pressure_room
+
+
+def _positive(density: Expr) -> Expr:
+    """A stand-in for the density of a node that fails the density constraint anyway."""
+    return max_value(density, 1e-90)
+
+
+def squares(difference: Expr) -> Expr:
+    """The squared sizes of the four parts of a difference of states."""
+    parts = State(difference, 0)
+    momentum, field = parts.momentum, parts.magnetic_field
+    density, energy = parts.density, parts.energy
+    return as_vector(
+        [density * density, dot(momentum, momentum), dot(field, field), energy * energy]
+    )
+
+
+def is_resolved(jumps: Expr, deviations: Expr, mean: State) -> Expr:
+    """Whether a cell's face jumps are small beside its own variation.
+
+    Both are means of `squares`. The cell's mean state makes the four parts comparable.
+    """
+    volume, inverse_energy = mean.specific_volume, 1 / mean.energy
+    scales = as_vector(
+        [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
+    )
+    return lt(dot(jumps, scales), RESOLVED_JUMP**2 * dot(deviations, scales))

@@ -1,0 +1,127 @@
+"""The state, flux, wave speeds and Powell term of ideal MHD."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from ufl import as_vector, dot, max_value, sqrt
+from ufl.core.expr import Expr
+from ufl.variable import Variable
+
+COMPONENTS = 8
+DENSITY, MOMENTUM, FIELD, ENERGY = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
+
+
+def pad(components: Sequence | Expr) -> Expr:
+    """Fill a vector up to three components with zeros."""
+    return as_vector([components[i] if i < len(components) else 0 for i in range(3)])
+
+
+def conserved(density: Expr, momentum: Expr, magnetic_field: Expr, energy: Expr) -> Expr:
+    """Join the parts of ``(ρ, ρv, B, E)``, or of its flux or source, into one vector."""
+    vectors = (vector[i] for vector in (momentum, magnetic_field) for i in range(3))
+    return as_vector([density, *vectors, energy])
+
+
+class State(Variable):
+    """The UFL vector ``(ρ, ρv, B, E)``, with the quantities derived from it as attributes.
+
+    Parameters
+    ----------
+    vector
+        Any UFL expression of eight components.
+    gamma
+        The ratio of specific heats.
+    """
+
+    def __init__(self, vector: Expr, gamma: Expr | float) -> None:
+        super().__init__(vector)
+        self.vector = vector
+        self.gamma = gamma
+        self.density = vector[0]
+        self.momentum = as_vector([vector[i] for i in (1, 2, 3)])
+        self.magnetic_field = as_vector([vector[i] for i in (4, 5, 6)])
+        self.energy = vector[7]
+
+    @classmethod
+    def from_primitive(
+        cls, density: Expr, velocity: Expr, field: Expr, pressure: Expr, gamma: Expr | float
+    ) -> "State":
+        """The state of given ``ρ``, ``v``, ``B`` and ``P``."""
+        energy = (
+            pressure / (gamma - 1) + (density * dot(velocity, velocity) + dot(field, field)) / 2
+        )
+        return cls(conserved(density, density * velocity, field, energy), gamma)
+
+    @cached_property
+    def specific_volume(self) -> Expr:
+        """``1/ρ``: the one division that all other quantities share."""
+        return 1 / self.density
+
+    @cached_property
+    def velocity(self) -> Expr:
+        """``v``."""
+        return self.specific_volume * self.momentum
+
+    @cached_property
+    def kinetic_energy(self) -> Expr:
+        """``ρ|v|²/2``."""
+        return 0.5 * dot(self.momentum, self.velocity)
+
+    @cached_property
+    def magnetic_pressure(self) -> Expr:
+        """``|B|²/2``, which is also the magnetic energy."""
+        return 0.5 * dot(self.magnetic_field, self.magnetic_field)
+
+    @cached_property
+    def pressure(self) -> Expr:
+        """``P = (γ−1)(E − ρ|v|²/2 − |B|²/2)``."""
+        return (self.gamma - 1) * (self.energy - self.kinetic_energy - self.magnetic_pressure)
+
+    @cached_property
+    def total_pressure(self) -> Expr:
+        """``P + |B|²/2``."""
+        return self.pressure + self.magnetic_pressure
+
+    def flux(self, normal: Expr) -> Expr:
+        """The flux along a three-component direction of any length."""
+        v, field, total = self.velocity, self.magnetic_field, self.total_pressure
+        mass_flux, bn = dot(self.momentum, normal), dot(field, normal)
+        vn = mass_flux * self.specific_volume
+        return conserved(
+            mass_flux,
+            vn * self.momentum - bn * field + total * normal,
+            vn * field - bn * v,
+            vn * (self.energy + total) - bn * dot(v, field),
+        )
+
+    def normal_velocity(self, normal: Expr) -> Expr:
+        """``v·n``."""
+        return dot(self.momentum, normal) * self.specific_volume
+
+    def fast_speed(self, normal: Expr) -> Expr:
+        """The fast magnetosonic speed along a unit normal."""
+        # Written with the field across the normal, the discriminant has no cancellation.
+        sound, magnetic = 0.5 * self.gamma * max_value(self.pressure, 0), self.magnetic_pressure
+        bn = dot(self.magnetic_field, normal)
+        across = max_value(magnetic - 0.5 * bn * bn, 0)
+        gap = sound - magnetic
+        root = sqrt(gap * gap + 4 * sound * across)
+        return sqrt((sound + magnetic + root) * self.specific_volume)
+
+    def signal_speed(self, normal: Expr) -> Expr:
+        """The speed of the fastest wave along a unit normal."""
+        return abs(self.normal_velocity(normal)) + self.fast_speed(normal)
+
+    def crossing_rate(self, directions: Sequence[Expr]) -> Expr:
+        """The sum of the signal speeds along some directions, each times its length."""
+        lengths = [sqrt(dot(direction, direction)) for direction in directions]
+        return sum(
+            length * self.signal_speed((1 / length) * direction)
+            for direction, length in zip(directions, lengths, strict=True)
+        )
+
+
+def powell_source(state: State, div_b: Expr) -> Expr:
+    """Powell's term ``−(0, B, v, v·B) ∇·B``."""
+    v, field = state.velocity, state.magnetic_field
+    return -div_b * conserved(0, field, v, dot(v, field))

@@ -1,0 +1,118 @@
+"""Primitive variables as users give them."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from firedrake import Constant
+from ufl import as_ufl, as_vector
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+from firedrake_mhd.physics.equations import State, pad
+
+
+def as_scalar(value: Any, name: str) -> Expr:
+    """A UFL scalar. Numbers become ``Constant``s, so that other values reuse the same kernels."""
+    if isinstance(value, Real):
+        return Constant(float(value)) if value else as_ufl(0.0)
+    if isinstance(value, Expr) and value.ufl_shape == ():
+        return value
+    raise ValueError(f"{name} must be a number or a scalar UFL expression, not {describe(value)}")
+
+
+def as_three_vector(value: Any, name: str) -> Expr:
+    """A UFL vector of three components, from one of up to three."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Real) or (isinstance(value, Expr) and value.ufl_shape == ()):
+        value = [value]
+    elif isinstance(value, Expr) and len(value.ufl_shape) == 1:
+        value = [value[i] for i in range(len(value))]
+    if not isinstance(value, tuple | list) or not 1 <= len(value) <= 3:
+        raise ValueError(f"{name} must have one to three components, not {describe(value)}")
+    return pad([as_scalar(component, f"each component of {name}") for component in value])
+
+
+def describe(value: Any) -> str:
+    """Name a wrong value in an error message, without printing a whole expression."""
+    if isinstance(value, Expr):
+        return f"an expression of shape {value.ufl_shape}"
+    if isinstance(value, tuple | list):
+        return f"{len(value)} components"
+    return repr(value)
+
+
+def require_mesh(expression: Expr, mesh: Any, name: str) -> None:
+    """Refuse an expression that involves a mesh other than the solver's."""
+    if any(domain is not mesh for domain in extract_domains(expression)):
+        raise ValueError(
+            f"{name} is defined on another mesh: write it on the solver's mesh, or interpolate it"
+        )
+
+
+def curl(potential: Expr) -> Expr:
+    """The curl of a three-component vector on a mesh of any dimension."""
+    dimension = max((mesh.geometric_dimension for mesh in extract_domains(potential)), default=0)
+
+    def d(component: int, axis: int) -> Expr:
+        varies = axis < dimension and extract_domains(potential[component])
+        return potential[component].dx(axis) if varies else 0
+
+    return as_vector([d(2, 1) - d(1, 2), d(0, 2) - d(2, 0), d(1, 0) - d(0, 1)])
+
+
+class Primitive:
+    """Density, pressure, velocity and magnetic field.
+
+    Each is a number, a ``Constant``, a ``Function`` or a UFL expression. Vectors have one to
+    three components, and are padded with zeros.
+
+    Parameters
+    ----------
+    density, pressure
+        Positive scalars.
+    velocity, magnetic_field
+        Vectors. The magnetic pressure is ``|B|²/2``.
+    vector_potential
+        ``A``, whose curl is added to `magnetic_field`: three components, or a scalar for ``Az``.
+        As initial data, it gives a field whose discrete divergence vanishes on straight cells.
+    """
+
+    def __init__(
+        self,
+        *,
+        density: Any,
+        pressure: Any,
+        velocity: Any = 0,
+        magnetic_field: Any = 0,
+        vector_potential: Any = None,
+    ) -> None:
+        self.density = as_scalar(density, "density")
+        self.pressure = as_scalar(pressure, "pressure")
+        self.velocity = as_three_vector(velocity, "velocity")
+        self.magnetic_field = as_three_vector(magnetic_field, "magnetic_field")
+        self.vector_potential = None
+        if vector_potential is not None:
+            if getattr(vector_potential, "ufl_shape", None) == () or np.isscalar(vector_potential):
+                vector_potential = (0, 0, vector_potential)
+            self.vector_potential = as_three_vector(vector_potential, "vector_potential")
+
+
+def require_primitive(primitive: Any, mesh: Any, name: str) -> None:
+    """Refuse anything but a `Primitive` on the given mesh."""
+    if not isinstance(primitive, Primitive):
+        raise ValueError(f"{name} must be a Primitive, not {describe(primitive)}")
+    for quantity, value in vars(primitive).items():
+        if value is not None:
+            require_mesh(value, mesh, f"the {quantity} of {name}")
+
+
+def to_state(primitive: Primitive, gamma: Expr) -> State:
+    """The conserved state, with the exact curl of any vector potential."""
+    field = primitive.magnetic_field
+    if primitive.vector_potential is not None:
+        field = field + curl(primitive.vector_potential)
+    return State.from_primitive(
+        primitive.density, primitive.velocity, field, primitive.pressure, gamma
+    )

@@ -1,0 +1,167 @@
+"""Approximate Riemann solvers. Each maps two states and a unit normal to a flux."""
+
+from collections.abc import Callable
+
+from ufl import And, conditional, dot, ge, gt, max_value, min_value, sqrt
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics.equations import State, conserved
+
+RiemannSolver = Callable[[State, State, Expr], Expr]
+
+#: HLLD gives way to HLL when an Alfvén wave's speed, squared, is this close to a fast wave's.
+DEGENERACY = 1e-4
+
+
+def flux_rusanov(left: State, right: State, normal: Expr) -> Expr:
+    """Local Lax–Friedrichs flux: the centred flux, damped at the fastest wave speed."""
+    speed = max_value(left.signal_speed(normal), right.signal_speed(normal))
+    return 0.5 * (left.flux(normal) + right.flux(normal) - speed * (right.vector - left.vector))
+
+
+def flux_fallback(left: State, right: State, normal: Expr) -> Expr:
+    """Rusanov's flux, damped further at the Alfvén speed of the jump in B.
+
+    A jump in B can drive waves faster than those of either side. This is the flux of last
+    resort, for a step that smaller steps did not rescue.
+    """
+    jump = right.magnetic_field - left.magnetic_field
+    speed = sqrt(dot(jump, jump)) / (sqrt(left.density) + sqrt(right.density))
+    return flux_rusanov(left, right, normal) - 0.5 * speed * (right.vector - left.vector)
+
+
+def flux_hll(left: State, right: State, normal: Expr) -> Expr:
+    """Harten–Lax–van Leer flux: one mean state between the two fastest waves."""
+    slowest, fastest = _davis_speeds(left, right, normal)
+    sl, sr = min_value(slowest, 0), max_value(fastest, 0)
+    share = sr / (sr - sl)
+    jump = right.vector - left.vector
+    return share * left.flux(normal) + (1 - share) * right.flux(normal) + (share * sl) * jump
+
+
+def flux_hllc(left: State, right: State, normal: Expr) -> Expr:
+    """HLLC flux of Li (2005): HLL with the contact wave restored."""
+    return _sharpened_hll(_hllc, left, right, normal)
+
+
+def flux_hlld(left: State, right: State, normal: Expr) -> Expr:
+    """HLLD flux of Miyoshi and Kusano (2005): HLL with the contact and Alfvén waves restored."""
+    return _sharpened_hll(_hlld, left, right, normal)
+
+
+RIEMANN_SOLVERS: dict[str, RiemannSolver] = {
+    "rusanov": flux_rusanov,
+    "hll": flux_hll,
+    "hllc": flux_hllc,
+    "hlld": flux_hlld,
+}
+
+
+def _davis_speeds(left: State, right: State, normal: Expr) -> tuple[Expr, Expr]:
+    vl, vr = left.normal_velocity(normal), right.normal_velocity(normal)
+    cl, cr = left.fast_speed(normal), right.fast_speed(normal)
+    return min_value(vl - cl, vr - cr), max_value(vl + cl, vr + cr)
+
+
+def _sharpened_hll(solver: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
+    """``HLL(l, r) + (solver − HLL)(l′, r′)``, where ``l′`` and ``r′`` share the mean ``B·n``.
+
+    The sharper solvers assume a continuous ``B·n``, which DG does not give them. Applied
+    directly, they make negative pressures at low β.
+    """
+    mean = 0.5 * dot(left.magnetic_field + right.magnetic_field, normal)
+
+    def with_mean_normal_field(state: State) -> State:
+        own = dot(state.magnetic_field, normal)
+        field = state.magnetic_field + (mean - own) * normal
+        energy = state.energy + 0.5 * (mean - own) * (mean + own)  # keeps the gas pressure
+        return State(conserved(state.density, state.momentum, field, energy), state.gamma)
+
+    shared = with_mean_normal_field(left), with_mean_normal_field(right), normal
+    return flux_hll(left, right, normal) + (solver(*shared) - flux_hll(*shared))
+
+
+class _Fan:
+    """The outer waves of a Riemann problem with continuous ``B·n``, and the contact between."""
+
+    def __init__(self, left: State, right: State, normal: Expr) -> None:
+        self.normal = normal
+        self.bn = dot(left.magnetic_field, normal)
+        self.sl, self.sr = _davis_speeds(left, right, normal)
+        vl, vr = left.normal_velocity(normal), right.normal_velocity(normal)
+        ml, mr = left.density * (self.sl - vl), right.density * (self.sr - vr)
+        self.contact = (mr * vr - ml * vl + left.total_pressure - right.total_pressure) / (mr - ml)
+        self.total_pressure = left.total_pressure + ml * (self.contact - vl)
+        self.left, self.right = left, right
+
+    def upwind(self, on_left: Expr, on_right: Expr) -> Expr:
+        """Choose the side of the contact on which the face lies."""
+        return conditional(ge(self.contact, 0), on_left, on_right)
+
+    def behind(self, state: State, speed: Expr, field: Expr, work: Expr) -> State:
+        """The state behind an outer wave, from the jump conditions, given its B and ``v·B``."""
+        vn = state.normal_velocity(self.normal)
+        inflow, scale = speed - vn, 1 / (speed - self.contact)
+        push = (self.total_pressure - state.total_pressure) * self.normal
+        momentum = inflow * state.momentum + push - self.bn * (field - state.magnetic_field)
+        energy = (
+            inflow * state.energy
+            + (self.total_pressure * self.contact - state.total_pressure * vn)
+            + self.bn * (dot(state.velocity, state.magnetic_field) - work)
+        )
+        vector = conserved(scale * inflow * state.density, scale * momentum, field, scale * energy)
+        return State(vector, state.gamma)
+
+    def flux(self, left_star: State, right_star: State) -> Expr:
+        """The flux at the face, given the states behind the two outer waves."""
+        left, right = self.left, self.right
+        return self.upwind(
+            left.flux(self.normal) + min_value(self.sl, 0) * (left_star.vector - left.vector),
+            right.flux(self.normal) + max_value(self.sr, 0) * (right_star.vector - right.vector),
+        )
+
+
+def _hllc(left: State, right: State, normal: Expr) -> Expr:
+    fan = _Fan(left, right, normal)
+    swept = fan.sr * right.vector - fan.sl * left.vector - right.flux(normal) + left.flux(normal)
+    mean = State((1 / (fan.sr - fan.sl)) * swept, left.gamma)
+    field, work = mean.magnetic_field, dot(mean.velocity, mean.magnetic_field)
+    return fan.flux(fan.behind(left, fan.sl, field, work), fan.behind(right, fan.sr, field, work))
+
+
+def _hlld(left: State, right: State, normal: Expr) -> Expr:
+    fan = _Fan(left, right, normal)
+    bn, contact = fan.bn, fan.contact
+
+    def star(state: State, speed: Expr) -> tuple[State, Expr]:
+        """The state between a fast wave and its Alfvén wave, and whether it can be trusted."""
+        vn = state.normal_velocity(normal)
+        mass_flux = state.density * (speed - vn)
+        gap = mass_flux * (speed - contact) - bn * bn
+        distinct = gt(gap, DEGENERACY * bn * bn)
+        turn = (contact - vn) / conditional(distinct, gap, mass_flux * (speed - vn))
+        across = state.magnetic_field - bn * normal
+        field = state.magnetic_field + (mass_flux * turn) * across
+        velocity = state.velocity + (contact - vn) * normal - (bn * turn) * across
+        behind = fan.behind(state, speed, field, dot(velocity, field))
+        return behind, And(distinct, And(gt(behind.density, 0), gt(behind.pressure, 0)))
+
+    (sl, left_sound), (sr, right_sound) = star(left, fan.sl), star(right, fan.sr)
+    rl, rr = sqrt(abs(sl.density)), sqrt(abs(sr.density))
+    sign, scale = conditional(ge(bn, 0), 1.0, -1.0), 1 / (rl + rr)
+    field_jump, velocity_jump = sr.magnetic_field - sl.magnetic_field, sr.velocity - sl.velocity
+    velocity = scale * (rl * sl.velocity + rr * sr.velocity + sign * field_jump)
+    field = scale * (
+        rl * sr.magnetic_field + rr * sl.magnetic_field + (sign * rl * rr) * velocity_jump
+    )
+
+    near = State(fan.upwind(sl.vector, sr.vector), left.gamma)
+    root = fan.upwind(-rl, rr)
+    alfven = contact + abs(bn) / root
+    work = dot(near.velocity, near.magnetic_field) - dot(velocity, field)
+    inner = conserved(
+        near.density, near.density * velocity, field, near.energy + root * sign * work
+    )
+    crossed = fan.upwind(min_value(alfven, 0), max_value(alfven, 0))
+    flux = fan.flux(sl, sr) + crossed * (inner - near.vector)
+    return conditional(And(left_sound, right_sound), flux, flux_hll(left, right, normal))

@@ -1,0 +1,364 @@
+"""The solver that users drive."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from math import isfinite
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+from firedrake import Constant, Function
+from ufl import Measure
+from ufl.core.expr import Expr
+
+from firedrake_mhd import running
+from firedrake_mhd.backends import BACKENDS, create_backend
+from firedrake_mhd.checkpoint import Checkpoint, write_checkpoint
+from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.discretisation.spaces import nodal_space
+from firedrake_mhd.discretisation.stability import stability_limit
+from firedrake_mhd.forms import Quadrature
+from firedrake_mhd.initial import check_state, choose_floors, initial_state, warn_if_divergent
+from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.physics.sources import Source
+from firedrake_mhd.problem import Problem
+from firedrake_mhd.splitting import Statistics, Stepper
+
+
+class MHDSolver:
+    """Ideal MHD by nodal DG, kept positive by an entropy filter.
+
+    Parameters
+    ----------
+    mesh
+        Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It must not move later.
+    initial
+        The state at ``t = 0``.
+    degree
+        From 0 to 8, or to 6 in 3D.
+    gamma
+        The ratio of specific heats.
+    boundaries
+        A condition for each boundary id. A key is an id, a tuple of ids, or ``"on_boundary"``.
+    sources
+        `Gravity`, or functions ``f(state, t)`` that return eight UFL components.
+    riemann
+        ``"rusanov"``, ``"hll"``, ``"hllc"`` or ``"hlld"``.
+    entropy_filter
+        ``None`` is ``EntropyFilter()``.
+    backend
+        ``"cpu"`` is the fused kernel, and ``"assemble"`` the weak forms that specify it.
+
+    Raises
+    ------
+    ValueError
+        On every rank, if the set-up is bad.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        initial: Primitive,
+        *,
+        degree: int = 3,
+        gamma: float = 5 / 3,
+        boundaries: Mapping[Any, BoundaryCondition] | None = None,
+        sources: Sequence[Source] = (),
+        riemann: str = "hll",
+        entropy_filter: EntropyFilter | None = None,
+        backend: str = "cpu",
+    ) -> None:
+        _require_choices(riemann, backend)
+        problem = Problem(Discretisation(mesh, degree), gamma, entropy_filter, boundaries, sources)
+        state = initial_state(problem, initial)
+        pressure = check_state(problem, state, "the initial state")
+        problem.set_floors(choose_floors(problem, state, pressure))
+        self._start(problem, state, riemann, backend)
+        warn_if_divergent(problem.discretisation, state, self._current_div_b())
+
+    @classmethod
+    def from_checkpoint(
+        cls,
+        checkpoint: Checkpoint,
+        *,
+        boundaries: Mapping[Any, BoundaryCondition] | None = None,
+        sources: Sequence[Source] = (),
+        backend: str = "cpu",
+    ) -> "MHDSolver":
+        """Continue a run. Its boundaries and sources are code, so they must be given again."""
+        if not isinstance(checkpoint, Checkpoint):
+            raise ValueError(
+                f"checkpoint must be what load_checkpoint(path) returns, not {checkpoint!r}"
+            )
+        _require_choices(checkpoint.riemann, backend)
+        d = Discretisation(checkpoint.mesh, checkpoint.degree)
+        problem = Problem(d, checkpoint.gamma, checkpoint.entropy_filter, boundaries, sources)
+        problem.set_floors(checkpoint.floors)
+        state = Function(d.space, name="state").assign(checkpoint.state)
+        check_state(problem, state, "the checkpoint's state")
+        solver = cls.__new__(cls)
+        solver._start(problem, state, checkpoint.riemann, backend, checkpoint)
+        return solver
+
+    def _start(
+        self,
+        problem: Problem,
+        state: Function,
+        riemann: str,
+        backend: str,
+        saved: Checkpoint | None = None,
+    ) -> None:
+        d = problem.discretisation
+        self._problem, self._state, self._riemann, self._backend_name = (
+            problem,
+            state,
+            riemann,
+            backend,
+        )
+        self._physical = State(state, problem.gamma)
+        self._limiting = Function(d.cell_space, name="limiting")
+        self._div_b: Function | None = None
+        self._backend = create_backend(backend, problem)
+        self._stepper = stepper = Stepper(
+            self._backend,
+            RIEMANN_SOLVERS[riemann],
+            problem.time,
+            stability_limit(d.cell),
+            d.comm,
+            d.global_cell_count,
+        )
+        stepper.move_to(saved.t if saved else 0.0)
+        self._backend.load(state)
+        self._backend.survey(saved.least_entropy if saved else None)
+        stepper.start()
+        if saved:
+            stepper.statistics, stepper.last_step = replace(saved.statistics), saved.last_step
+            stepper.control = replace(
+                saved.control, rate=max(saved.control.rate, stepper.control.rate)
+            )
+            self._limiting.assign(saved.limiting)
+
+    # Advancing
+
+    def run(
+        self,
+        t_end: float,
+        dt: float | None = None,
+        *,
+        outputs: Iterable[Any] = (),
+        progress: bool | None = None,
+    ) -> None:
+        """Advance to exactly `t_end`.
+
+        Parameters
+        ----------
+        dt
+            A fixed step, which is subdivided if it fails. ``None`` picks a stable step.
+        outputs
+            What to write on the way, each at its own times.
+        progress
+            Whether to report progress. ``None`` does so for runs that take a while.
+
+        Raises
+        ------
+        PositivityError
+            On every rank, if no step is admissible. The last good state is kept.
+        """
+        t_end, dt = _finite(t_end, "t_end"), _step_size(dt)
+        if t_end < self.t:
+            # A time reached by adding up steps may have passed the end by round-off.
+            if self.t - t_end > 1e-12 * self.t:
+                raise ValueError(
+                    f"t_end must not be before the solver's time {self.t}, but is {t_end}"
+                )
+            self._stepper.move_to(t_end)
+        running.run(self, self._stepper, self._advancing, t_end, dt, outputs, progress)
+
+    def step(self, dt: float | None = None) -> float:
+        """Advance by `dt`, subdivided if need be, or by one stable step. Returns the time gained."""
+        dt, stepper, start = _step_size(dt), self._stepper, self.t
+        with self._advancing():
+            if dt is None:
+                stepper.step()
+                return stepper.last_step
+            while stepper.t < start + dt:
+                stepper.step(start + dt, dt)
+        return dt
+
+    @contextmanager
+    def _advancing(self) -> Iterator[None]:
+        """Hand the state to the back end, and take it back for user code whatever happens."""
+        self._adopt_changes()
+        steps = self.statistics.steps
+        try:
+            yield
+        finally:
+            if self.statistics.steps != steps:
+                self._backend.store(self._state, self._limiting)
+        if self._div_b is not None:
+            self._backend.store_div_b(self._div_b)
+
+    def _adopt_changes(self) -> None:
+        """Notice what user code has written to the state, or to a source's ``Function``s."""
+        changed = self._backend.load(self._state) or self._is_unchecked
+        if self.mesh.comm.allreduce(int(changed)):
+            self._is_unchecked = True
+            check_state(self._problem, self._state, "solver.state")
+            self._backend.survey()
+            self._stepper.start()
+            self._is_unchecked = False
+
+    _is_unchecked = False
+
+    def save_checkpoint(self, path: str | PathLike) -> None:
+        """Write all that `from_checkpoint` needs. An earlier file is replaced only by a whole one."""
+        self._adopt_changes()
+        least_entropy = Function(self._limiting.function_space(), name="least_entropy")
+        self._backend.store_entropy(least_entropy)
+        checkpoint = Checkpoint(
+            mesh=self.mesh,
+            state=self._state,
+            t=self.t,
+            degree=self.degree,
+            gamma=self.gamma,
+            riemann=self.riemann,
+            entropy_filter=self.entropy_filter,
+            floors=self.floors,
+            least_entropy=least_entropy,
+            limiting=self._limiting,
+            statistics=self.statistics,
+            control=self._stepper.control,
+            last_step=self.dt,
+        )
+        write_checkpoint(checkpoint, path)
+
+    # The solution
+
+    @property
+    def state(self) -> Function:
+        """``(ρ, ρv, B, E)``. It is current whenever user code runs, which may write to it."""
+        return self._state
+
+    @property
+    def t(self) -> float:
+        """The time."""
+        return self._stepper.t
+
+    @property
+    def dt(self) -> float:
+        """The size of the last step, or 0 before the first."""
+        return self._stepper.last_step
+
+    @property
+    def density(self) -> Expr:
+        """``ρ``, as a UFL expression of `state`."""
+        return self._physical.density
+
+    @property
+    def velocity(self) -> Expr:
+        """``v``, as a UFL expression of `state` with three components."""
+        return self._physical.velocity
+
+    @property
+    def magnetic_field(self) -> Expr:
+        """``B``, as a UFL expression of `state` with three components."""
+        return self._physical.magnetic_field
+
+    @property
+    def pressure(self) -> Expr:
+        """The gas pressure, as a UFL expression of `state`."""
+        return self._physical.pressure
+
+    @property
+    def limiting(self) -> Function:
+        """``1 − f`` in each cell, at the last stage."""
+        return self._limiting
+
+    @property
+    def div_b(self) -> Function:
+        """The global ``∇·B``. All ranks must ask for it together."""
+        self._adopt_changes()
+        self._div_b = self._current_div_b()
+        return self._div_b
+
+    def _current_div_b(self) -> Function:
+        div_b = self._div_b
+        if div_b is None:
+            div_b = Function(nodal_space(self.mesh, self.degree), name="div_b")
+        self._backend.store_div_b(div_b)
+        return div_b
+
+    @property
+    def statistics(self) -> Statistics:
+        """Totals over the whole simulation, the same on every rank."""
+        return replace(self._stepper.statistics)
+
+    # The settings
+
+    @property
+    def mesh(self) -> Any:
+        """The mesh."""
+        return self._problem.discretisation.mesh
+
+    @property
+    def dx(self) -> Measure:
+        """The scheme's own quadrature, under which mass is conserved to round-off on any mesh."""
+        return Quadrature(self._problem.discretisation).dx
+
+    @property
+    def degree(self) -> int:
+        """The polynomial degree."""
+        return self._problem.discretisation.degree
+
+    @property
+    def gamma(self) -> float:
+        """The ratio of specific heats."""
+        return float(self._problem.gamma)
+
+    @property
+    def riemann(self) -> str:
+        """The Riemann solver's name."""
+        return self._riemann
+
+    @property
+    def backend(self) -> str:
+        """The back end's name."""
+        return self._backend_name
+
+    @property
+    def entropy_filter(self) -> EntropyFilter:
+        """The filter's settings."""
+        return self._problem.entropy_filter
+
+    @property
+    def floors(self) -> Floors:
+        """The ``density`` and ``pressure`` floors and the ``entropy_tolerance`` in force."""
+        return self._problem.floors
+
+
+def _require_choices(riemann: Any, backend: Any) -> None:
+    for name, value, choices in (
+        ("riemann", riemann, RIEMANN_SOLVERS),
+        ("backend", backend, BACKENDS),
+    ):
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}")
+
+
+def _finite(value: Any, name: str) -> float:
+    if isinstance(value, Constant) and not value.ufl_shape:
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def _step_size(dt: Any) -> float | None:
+    if dt is not None and _finite(dt, "dt") <= 0:
+        raise ValueError(f"dt must be positive, or None for a stable step, not {dt!r}")
+    return None if dt is None else float(dt)
