@@ -7,14 +7,27 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
+    "Animation": "outputs.animation",
+    "CallbackOutput": "outputs",
+    "Checkpoint": "checkpoint",
+    "CheckpointOutput": "outputs",
     "Dirichlet": "physics.boundaries",
     "EntropyFilter": "physics.constraints",
     "Gravity": "physics.sources",
+    "HistoryOutput": "outputs",
     "MHDSolver": "solver",
     "Outflow": "physics.boundaries",
+    "Output": "outputs",
     "PositivityError": "splitting",
     "Primitive": "physics.primitive",
     "Reflecting": "physics.boundaries",
+    "VTKOutput": "outputs",
+    "load_checkpoint": "checkpoint",
+    "overview": "plotting",
+    "plot": "plotting",
+    "read_gmsh": "gmsh_files",
+    "sample_grid": "sampling",
+    "sample_line": "sampling",
 }
 __all__ = sorted(_HOMES)
 

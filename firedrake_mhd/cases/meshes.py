@@ -34,7 +34,9 @@ def box(
     if cell == "interval":
         mesh = (fd.PeriodicIntervalMesh if wraps[0] else fd.IntervalMesh)(*n, *lengths, comm=comm)
     elif cell == "tetrahedron" and any(wraps):
-        mesh = fd.PeriodicBoxMesh(*n, *lengths, directions=tuple(wraps), comm=comm)
+        if not all(wraps):
+            raise ValueError("a box of tetrahedra is periodic along all axes or none")
+        mesh = fd.PeriodicBoxMesh(*n, *lengths, comm=comm)
     elif cell == "tetrahedron":
         mesh = fd.BoxMesh(*n, *lengths, comm=comm)
     else:

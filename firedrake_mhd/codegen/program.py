@@ -70,6 +70,10 @@ class Program:
         """Add an assignment."""
         self._add(lp.Assignment(place, value, **self._context()))
 
+    def keep(self, names: list[str]) -> None:
+        """Keep arguments in the kernel's signature even if nothing uses them."""
+        self._add(lp.CInstruction((), "", read_variables=frozenset(names), **self._context()))
+
     def directive(self, text: str) -> None:
         """Add what loopy has no instruction for: a ``break``, a pragma or a guarded barrier."""
         self._add(lp.CInstruction((), text, **self._context()))

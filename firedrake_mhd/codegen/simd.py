@@ -35,6 +35,7 @@ class SimdBuilder(KernelBuilder):
 
     def finish(self) -> None:
         self._end_statements()
+        self.program.keep([argument.name for argument in self.arguments])
         if self._scratch_rows:
             self.program.declare("scratch", np.float64, self._scratch_rows * self.lanes)
 
