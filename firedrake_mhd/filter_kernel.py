@@ -232,8 +232,8 @@ class CellFilter:
             inside = ge(g, 0)
             k.update(
                 {
-                    good: good + conditional(And(is_open, inside), f - good, 0.0),
-                    bad: bad + conditional(And(is_open, lt(g, 0)), f - bad, 0.0),
+                    good: conditional(And(is_open, inside), f, good),
+                    bad: conditional(And(is_open, lt(g, 0)), f, bad),
                     g_good: conditional(
                         inside, g, conditional(lt(last_side, 0), 0.5, 1.0) * g_good
                     ),
@@ -254,10 +254,8 @@ class CellFilter:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
                 moved = {} if self.geometry.affine else {drift: self.geometry.mode_mean(m) * value}
                 k.accumulate(moved, also={damped[m]: value})
-            # Arithmetic picks between old and new: a masked store is very slow on some CPUs.
-            new = k.variable(conditional(changed, 1.0, 0.0))
 
             def store(n: Scalar, value: Expr) -> None:
-                k.set(self.state[n], new * (mean - drift + value) + (1 - new) * self.state[n])
+                k.set(self.state[n], conditional(changed, mean - drift + value, self.state[n]))
 
             self._transform(cell.to_nodes, damped, store)

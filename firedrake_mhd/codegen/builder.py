@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import Any
 
@@ -73,6 +73,10 @@ class KernelBuilder(ABC):
 
     #: The loopy target that the schedule is written for.
     target: lp.TargetBase
+    #: Whatever else about the target changes the code.
+    target_revision = ""
+    #: The type of a cell's real value.
+    _real: Any = np.float64
 
     def __init__(self, name: str, lanes: int, nodes: int) -> None:
         self.lanes, self.nodes = lanes, nodes
@@ -101,32 +105,35 @@ class KernelBuilder(ABC):
         """An array whose row ``n`` only iteration ``n`` of ``each(nodes)`` touches."""
 
     @abstractmethod
-    def _new_variable(self) -> Scalar:
-        """A place for one real number of each cell."""
+    def staged(self, array: Array, rows: int) -> AbstractContextManager[Array]:
+        """A fast working copy of the first rows of an output, which is written back at the end."""
 
     @abstractmethod
-    def _emit(self, place: Scalar, value: Scalar) -> None:
-        """Assign in every lane."""
-
-    @abstractmethod
-    def _end_statements(self) -> None:
-        """Prepare for a change in control flow."""
-
-    @abstractmethod
-    def _any(self, condition: Expr) -> Scalar:
-        """A test, the same in all lanes, of whether a condition holds in any of them."""
-
-    @abstractmethod
-    def _cell_offset(self, rows: int) -> Scalar:
-        """Where this batch starts in an argument with so many rows a cell."""
+    def index(self, value: Scalar) -> Scalar:
+        """Name an integer, or turn a UFL value that is a whole number into one."""
 
     @abstractmethod
     def finish(self) -> None:
         """Close the kernel."""
 
-    def staged(self, array: Array, rows: int) -> AbstractContextManager[Array]:
-        """A fast working copy of an output array, which is written back at the end."""
-        return contextmanager(lambda: (yield array))()
+    @abstractmethod
+    def _cell_entry(self, argument: Argument, row: Scalar) -> Scalar:
+        """The place of this cell's row of an argument."""
+
+    @abstractmethod
+    def _scratch(self, first: int, rows: int, columns: int | None) -> Array:
+        """An array in this cell's part of the scratch space."""
+
+    @abstractmethod
+    def _emit(self, place: Scalar, value: Scalar) -> None:
+        """Assign a real value in every lane."""
+
+    @abstractmethod
+    def _any(self, condition: Expr) -> Scalar:
+        """A test, the same in all lanes, of whether a condition holds in any of them."""
+
+    def _argument_dtype(self, argument: Argument) -> np.dtype | type:
+        return argument.dtype
 
     # Memory
 
@@ -134,9 +141,8 @@ class KernelBuilder(ABC):
         self, name: str, rows: int, *, integer: bool = False, written: bool = False
     ) -> Array:
         """Declare an argument of which the kernel sees this cell's rows."""
-        self.arguments.append(Argument(name, rows, integer, written))
-        first = self._cell_offset(rows) + LANE
-        return Array(lambda row: p.Variable(name)[self.lanes * row + first], integer)
+        self.arguments.append(argument := Argument(name, rows, integer, written))
+        return Array(partial(self._cell_entry, argument), integer)
 
     def whole_argument(self, name: str, *, integer: bool = False, written: bool = False) -> Array:
         """Declare an argument that all cells see whole."""
@@ -185,14 +191,13 @@ class KernelBuilder(ABC):
         """A scalar or vector of each cell, with its first value."""
         value = as_ufl(value)
         size = len(value) if value.ufl_shape else 1
-        slot = Slot([self._new_variable() for _ in range(size)], value.ufl_shape)
+        slot = Slot([self._declare("v") for _ in range(size)], value.ufl_shape)
         self.set(slot, value)
         return slot
 
     def shared(self, rows: int, columns: int | None = None) -> Array:
         """An array of each cell, which lasts until the end of the enclosing `scope`."""
-        scratch = Array(lambda row: p.Variable("scratch")[self.lanes * row + LANE])
-        array = scratch.view(self._scratch_used, columns)
+        array = self._scratch(self._scratch_used, rows, columns)
         self._scratch_used += rows * (columns or 1)
         self._scratch_rows = max(self._scratch_rows, self._scratch_used)
         return array
@@ -238,33 +243,19 @@ class KernelBuilder(ABC):
         }
         self.update(combined | dict(also or {}))
 
-    def index(self, value: Scalar) -> Scalar:
-        """Name an integer, or a whole real number, for the statements up to the next loop."""
-        if isinstance(value, Expr):
-            value = TypeCast(np.int32, self._lower([value])[0][0])
-        return self._let(value, np.int32)
-
     def real(self, index: Scalar) -> Slot:
         """An integer as a real value."""
         return Slot([TypeCast(np.float64, index)])
 
     # Control flow
 
-    @contextmanager
-    def repeat(self, extent: int) -> Iterator[Scalar]:
+    def repeat(self, extent: int) -> AbstractContextManager[Scalar]:
         """A sequential loop."""
-        self._end_statements()
-        with self.program.loop(self._name("i"), extent) as index:
-            yield index
-            self._end_statements()
+        return self.program.loop(self._name("i"), extent)
 
-    @contextmanager
-    def only_if(self, test: Scalar) -> Iterator[None]:
+    def only_if(self, test: Scalar) -> AbstractContextManager[None]:
         """A block that runs if a pymbolic test holds, which must be the same in all lanes."""
-        self._end_statements()
-        with self.program.condition(test):
-            yield
-            self._end_statements()
+        return self.program.condition(test)
 
     def if_any(self, condition: Expr) -> AbstractContextManager[None]:
         """A block that all lanes run if any of them needs it."""
@@ -284,14 +275,14 @@ class KernelBuilder(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A hash that tells kernels apart, and is far quicker to find than their code."""
-        text = f"{lp.VERSION} {type(self.target)} {self.arguments} {self.program.describe()}"
+        text = f"{lp.VERSION} {type(self.target)} {self.target_revision} {self.arguments} {self.program.describe()}"
         return hashlib.sha256(text.encode()).hexdigest()
 
     def to_loopy(self, target: lp.TargetBase | None = None) -> lp.TranslationUnit:
         """The finished kernel, for the schedule's own target unless another is given."""
         arguments = [
             lp.GlobalArg(
-                a.name, a.dtype, shape=None, strides=(1,), is_input=True, is_output=a.written
+                a.name, self._argument_dtype(a), shape=None, strides=(1,), is_input=True, is_output=a.written
             )
             for a in self.arguments
         ]
@@ -306,8 +297,11 @@ class KernelBuilder(ABC):
     def _name(self, prefix: str) -> str:
         return f"{prefix}{next(self._numbers)}"
 
-    def _let(self, value: Scalar, dtype: type = np.float64) -> Scalar:
-        place = self.program.declare(self._name("t"), dtype)
+    def _declare(self, prefix: str) -> Scalar:
+        return self.program.declare(self._name(prefix), self._real)
+
+    def _let(self, value: Scalar) -> Scalar:
+        place = self._declare("t")
         self._emit(place, value)
         return place
 

@@ -1,5 +1,6 @@
 """Run kernels on the CPU, in PyOP2 ``par_loop``s."""
 
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from pyop2.parloop import Parloop
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, device_code
-from firedrake_mhd.codegen.simd import LANES, SimdBuilder
+from firedrake_mhd.codegen.simd import SimdBuilder
 
 ALIGNMENT = 64
 
@@ -20,7 +21,8 @@ ALIGNMENT = 64
 class Host(Device):
     """One CPU core on each rank. Buffers are NumPy arrays."""
 
-    lanes = LANES
+    # Four doubles fill an AVX2 register, and two an ARM one.
+    lanes = 4 if platform.machine() == "x86_64" else 2
     name = "CPU"
 
     def builder(self, name: str, nodes: int) -> KernelBuilder:

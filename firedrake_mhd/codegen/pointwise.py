@@ -7,6 +7,7 @@ from typing import Any
 import gem
 import numpy as np
 from gem.node import traversal
+from pymbolic.primitives import Variable
 from tsfc import ufl2gem
 from tsfc.loopy import LoopyContext, expression
 from tsfc.parameters import target
@@ -117,8 +118,6 @@ def lower(
     needed = set(traversal(roots))
     nodes = [node for node in scalarise.shared if node in needed]  # operands come first
     uses = Counter(roots) + Counter(child for node in nodes for child in node.children)
-    # A value chosen by a condition is computed beforehand, or the compiler would keep the branch.
-    chosen = {c for node in nodes if isinstance(node, gem.Conditional) for c in node.children[1:]}
     increments = {
         child
         for root, place in zip(roots, targets, strict=False)
@@ -128,10 +127,11 @@ def lower(
     context = LoopyContext(target=target)
     context.epsilon, context.scalar_type = 0.0, np.dtype(float)
     for node in nodes:
-        is_kept = uses[node] > 1 or node in chosen
+        is_kept = uses[node] > 1
         if node in translator.inputs:
             value = translator.inputs[node]
-            is_kept |= value in targets and node not in increments
+            is_kept &= not isinstance(value, Variable)
+            is_kept |= value in targets and (node not in increments or uses[node] > 1)
             context.gem_to_pymbolic[node] = let(value) if is_kept else value
         elif is_kept and node.children and not _is_condition(node):
             context.gem_to_pymbolic[node] = let(expression(node, context))

@@ -32,7 +32,7 @@ class Program:
         self._loops: list[str] = []
         self._tests: list[Scalar] = []
 
-    def declare(self, name: str, dtype: type, size: int = 0, *, local: bool = False) -> Scalar:
+    def declare(self, name: str, dtype: Any, size: int = 0, *, local: bool = False) -> Scalar:
         """A private scalar or array, or an array that a work-group shares."""
         self._temporaries[name] = dtype, size, local
         return p.Variable(name)
@@ -42,22 +42,14 @@ class Program:
         self._extents[name], self._hardware_axes[name] = extent, tag
         return p.Variable(name)
 
-    def enter(self, index: str, extent: int) -> None:
-        """Open a loop."""
-        self._extents[index] = extent
-        self._loops.append(index)
-        self._order.append(EnterLoop(iname=index))
-
-    def leave(self) -> None:
-        """Close the innermost loop."""
-        self._order.append(LeaveLoop(iname=self._loops.pop()))
-
     @contextmanager
     def loop(self, index: str, extent: int) -> Iterator[Scalar]:
         """A loop around the statements made inside."""
-        self.enter(index, extent)
+        self._extents[index] = extent
+        self._loops.append(index)
+        self._order.append(EnterLoop(iname=index))
         yield p.Variable(index)
-        self.leave()
+        self._order.append(LeaveLoop(iname=self._loops.pop()))
 
     @contextmanager
     def condition(self, test: Scalar) -> Iterator[None]:
@@ -100,7 +92,7 @@ class Program:
                 dtype,
                 shape=(size,) if size else (),
                 address_space=lp.AddressSpace.LOCAL if local else lp.AddressSpace.PRIVATE,
-                alignment=64 if size >= 4 else None,
+                alignment=64 if size else None,
             )
             for name, (dtype, size, local) in self._temporaries.items()
         }

@@ -1,64 +1,72 @@
 """The CPU schedule: loops run in order, and the cells of a batch fill a vector register."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
+from loopy.symbolic import TypeCast, get_dependencies
 from pymbolic import primitives as p
-from tsfc.parameters import target
-from ufl import conditional
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import LANE, KernelBuilder
+from firedrake_mhd.codegen.builder import LANE, Argument, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
-
-#: Four doubles fill an AVX2 register, or two of ARM's. Wider batches filter more cells in vain.
-LANES = 4
+from firedrake_mhd.codegen.vector_target import Vectoriser, call, vector_dtype, vector_target
 
 
 class SimdBuilder(KernelBuilder):
-    """Puts every run of statements in an innermost loop over the lanes."""
-
-    target = target
+    """Makes every real value a vector over the lanes."""
 
     def __init__(self, name: str, lanes: int, nodes: int) -> None:
         super().__init__(name, lanes, nodes)
-        self._in_lane_loop = False
+        self.target, self._real = vector_target(lanes), vector_dtype(lanes)
+        self.target_revision = self.target.preamble
 
     def each(self, extent: int) -> AbstractContextManager[Scalar]:
         return self.repeat(extent)
 
     def nodal(self, columns: int | None = None) -> Array:
-        size = self.nodes * (columns or 1) * self.lanes
-        array = self.program.declare(self._name("nodal"), np.float64, size)
-        return Array(lambda row: array[self.lanes * row + LANE]).view(0, columns)
+        array = self.program.declare(self._name("nodal"), self._real, self.nodes * (columns or 1))
+        return Array(array.__getitem__).view(0, columns)
+
+    def staged(self, array: Array, rows: int) -> AbstractContextManager[Array]:
+        return nullcontext(array)
+
+    def index(self, value: Scalar) -> Scalar:
+        if isinstance(value, Expr):
+            whole = self._let(self._lower([value])[0][0])
+            places = self.program.declare(self._name("t"), np.int32, self.lanes)
+            for lane in range(self.lanes):
+                self.program.assign(places[lane], TypeCast(np.int32, call("lane", whole, lane)))
+            return places[LANE]
+        if LANE.name in get_dependencies(value):
+            return value
+        place = self.program.declare(self._name("t"), np.int32)
+        self.program.assign(place, value)
+        return place
 
     def finish(self) -> None:
-        self._end_statements()
         self.program.keep([argument.name for argument in self.arguments])
         if self._scratch_rows:
-            self.program.declare("scratch", np.float64, self._scratch_rows * self.lanes)
+            self.program.declare("scratch", self._real, self._scratch_rows)
 
-    def _new_variable(self) -> Scalar:
-        return self.program.declare(self._name("v"), np.float64, self.lanes)[LANE]
+    def _argument_dtype(self, argument: Argument) -> np.dtype | type:
+        return argument.dtype if argument.integer or argument.rows is None else self._real
+
+    def _cell_entry(self, argument: Argument, row: Scalar) -> Scalar:
+        # PyOP2 passes a pointer to the batch.
+        return p.Variable(argument.name)[self.lanes * row + LANE if argument.integer else row]
+
+    def _scratch(self, first: int, rows: int, columns: int | None) -> Array:
+        return Array(p.Variable("scratch").__getitem__).view(first, columns)
 
     def _emit(self, place: Scalar, value: Scalar) -> None:
-        if not self._in_lane_loop:
-            self.program.directive("#pragma omp simd")
-            self.program.enter(LANE.name, self.lanes)
-            self._in_lane_loop = True
-        self.program.assign(place, value)
-
-    def _end_statements(self) -> None:
-        if self._in_lane_loop:
-            self.program.leave()
-            self._in_lane_loop = False
+        self.program.assign(place, self._vectorise(value))
 
     def _any(self, condition: Expr) -> Scalar:
-        (holds,) = self.variable(conditional(condition, 1.0, 0.0)).places
-        self._end_statements()
-        total = p.Sum(tuple(holds.aggregate[lane] for lane in range(self.lanes)))
-        return p.Comparison(total, ">", 0.0)
+        place = self.program.declare(self._name("any"), np.int32)
+        self.program.assign(place, call("any", self._vectorise(self._lower([condition])[0][0])))
+        return place
 
-    def _cell_offset(self, rows: int) -> Scalar:
-        return 0  # PyOP2 passes a pointer to the batch
+    def _vectorise(self, value: Scalar) -> Scalar:
+        whole = {argument.name for argument in self.arguments if argument.rows is None}
+        return Vectoriser(self.lanes, LANE, whole)(value)
