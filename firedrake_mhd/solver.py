@@ -52,7 +52,10 @@ class MHDSolver:
     entropy_filter
         ``None`` is ``EntropyFilter()``.
     backend
-        ``"cpu"`` is the fused kernel, and ``"assemble"`` the weak forms that specify it.
+        ``"cpu"`` is the fused kernel, ``"opencl"`` the same on a GPU, and ``"assemble"`` the weak
+        forms that specify it.
+    device
+        For ``"opencl"``: part of the name of the device to use. ``None`` prefers a GPU.
 
     Raises
     ------
@@ -72,13 +75,14 @@ class MHDSolver:
         riemann: str = "hll",
         entropy_filter: EntropyFilter | None = None,
         backend: str = "cpu",
+        device: str | None = None,
     ) -> None:
         _require_choices(riemann, backend)
         problem = Problem(Discretisation(mesh, degree), gamma, entropy_filter, boundaries, sources)
         state = initial_state(problem, initial)
         pressure = check_state(problem, state, "the initial state")
         problem.set_floors(choose_floors(problem, state, pressure))
-        self._start(problem, state, riemann, backend)
+        self._start(problem, state, riemann, backend, device)
         warn_if_divergent(problem.discretisation, state, self._current_div_b())
 
     @classmethod
@@ -89,6 +93,7 @@ class MHDSolver:
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
         backend: str = "cpu",
+        device: str | None = None,
     ) -> "MHDSolver":
         """Continue a run. Its boundaries and sources are code, so they must be given again."""
         if not isinstance(checkpoint, Checkpoint):
@@ -102,7 +107,7 @@ class MHDSolver:
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
         solver = cls.__new__(cls)
-        solver._start(problem, state, checkpoint.riemann, backend, checkpoint)
+        solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)
         return solver
 
     def _start(
@@ -111,6 +116,7 @@ class MHDSolver:
         state: Function,
         riemann: str,
         backend: str,
+        device: str | None,
         saved: Checkpoint | None = None,
     ) -> None:
         d = problem.discretisation
@@ -123,7 +129,7 @@ class MHDSolver:
         self._physical = State(state, problem.gamma)
         self._limiting = Function(d.cell_space, name="limiting")
         self._div_b: Function | None = None
-        self._backend = create_backend(backend, problem)
+        self._backend = create_backend(backend, problem, device)
         self._stepper = stepper = Stepper(
             self._backend,
             RIEMANN_SOLVERS[riemann],
@@ -329,6 +335,11 @@ class MHDSolver:
     def backend(self) -> str:
         """The back end's name."""
         return self._backend_name
+
+    @property
+    def device(self) -> str:
+        """What this rank's kernels run on."""
+        return self._backend.device.name
 
     @property
     def entropy_filter(self) -> EntropyFilter:

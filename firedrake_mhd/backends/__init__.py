@@ -8,7 +8,7 @@ from firedrake_mhd.problem import Problem
 BACKENDS = ("cpu", "assemble")
 
 
-def create_backend(name: str, problem: Problem) -> FusedBackend:
+def create_backend(name: str, problem: Problem, device: str | None) -> FusedBackend:
     """The back end of a name in `BACKENDS`."""
     kind = AssembledBackend if name == "assemble" else FusedBackend
     return kind(problem, Host(problem.discretisation.comm))
