@@ -1,0 +1,56 @@
+"""What `MHDSolver.run` asks of an output."""
+
+from abc import ABC, abstractmethod
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar
+
+from firedrake_mhd.files import as_path
+
+if TYPE_CHECKING:
+    from firedrake_mhd.solver import MHDSolver
+
+
+class Output(ABC):
+    """Something that a run does at its start, at each multiple of an interval, and at its end.
+
+    A subclass defines `write`. Every rank calls each method, with the solver's state current.
+
+    Parameters
+    ----------
+    path
+        The file that is written, if any. A run makes its directory, and checks that it can be
+        written, before any output starts.
+    every
+        The interval, in the simulation's time. Steps are shortened to end on its multiples.
+
+    Attributes
+    ----------
+    each_step
+        Whether ``every=None`` means after each step. Otherwise it means only at the start and end.
+    last_time
+        The time of the latest entry, or ``None`` in a new series. The run keeps it up to date, and
+        never writes at that time again. `start` sets it to continue a series that is on disk.
+    """
+
+    each_step: ClassVar[bool] = False
+
+    def __init__(self, path: str | PathLike | None = None, *, every: float | None = None) -> None:
+        if every is not None and (
+            isinstance(every, bool) or not isinstance(every, Real) or not float(every) > 0
+        ):
+            raise ValueError(f"every must be a positive interval of time or None, not {every!r}")
+        self.path: Path | None = None if path is None else as_path(path)
+        self.every = None if every is None else float(every)
+        self.last_time: float | None = None
+
+    def start(self, solver: "MHDSolver") -> None:  # noqa: B027
+        """Prepare for a call of ``run``. Change no file yet: a later output may refuse to start."""
+
+    @abstractmethod
+    def write(self, solver: "MHDSolver") -> None:
+        """Record the state at ``solver.t``."""
+
+    def finish(self, solver: "MHDSolver") -> None:  # noqa: B027
+        """End a call of ``run``, also one that stops early. Another call may follow."""
