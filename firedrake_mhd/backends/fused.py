@@ -45,7 +45,8 @@ class FusedBackend:
         self._combine_reports = device.reducer(self._report, len(Report), Report.FILTERED)
         self._buffers = {
             "geometry": device.array(interleave(geometry_rows(d, layout.cells), lanes)),
-            "outer": device.array(layout.outer),
+            # The last batch, too, looks at the addresses of a next one.
+            "outer": device.array(np.concatenate([layout.outer, layout.outer[-1:]])),
             "report": self._report,
         }
         self._boundary_buffers = [

@@ -243,6 +243,9 @@ class KernelBuilder(ABC):
         }
         self.update(combined | dict(also or {}))
 
+    def prefetch(self, slot: Slot) -> None:  # noqa: B027
+        """Hint that values will soon be needed. A schedule may ignore this."""
+
     def real(self, index: Scalar) -> Slot:
         """An integer as a real value."""
         return Slot([TypeCast(np.float64, index)])
@@ -282,7 +285,12 @@ class KernelBuilder(ABC):
         """The finished kernel, for the schedule's own target unless another is given."""
         arguments = [
             lp.GlobalArg(
-                a.name, self._argument_dtype(a), shape=None, strides=(1,), is_input=True, is_output=a.written
+                a.name,
+                self._argument_dtype(a),
+                shape=None,
+                strides=(1,),
+                is_input=True,
+                is_output=a.written,
             )
             for a in self.arguments
         ]

@@ -4,6 +4,7 @@ import platform
 from collections.abc import Callable
 from typing import Any
 
+import loopy as lp
 import numpy as np
 from mpi4py import MPI
 from pyop2 import op2
@@ -58,7 +59,7 @@ class Host(Device):
 
     def zeros(self, size: int, dtype: type = np.float64) -> Buffer:
         itemsize = np.dtype(dtype).itemsize
-        storage = np.zeros(size + ALIGNMENT // itemsize, dtype)
+        storage: np.ndarray = np.zeros(size + ALIGNMENT // itemsize, dtype)
         skip = -storage.ctypes.data % ALIGNMENT // itemsize
         return storage[skip : skip + size]
 
@@ -103,7 +104,9 @@ class _BatchLoop(Parloop):
     ) -> None:
         super().__init__(loop.global_kernel, loop.iterset, loop.arguments)
         self._parameters, self._exchange, self._keep_alive = parameters, exchange, keep_alive
-        self._function = compile_global_kernel(self.global_kernel, self.comm)
+        # Loopy's cache cannot tell apart wrappers that differ only in their kernel, and warns.
+        with lp.CacheMode(False):
+            self._function = compile_global_kernel(self.global_kernel, self.comm)
         self._pointers = self.arglist
 
     def __call__(self) -> None:

@@ -9,8 +9,16 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import LANE, Argument, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.codegen.storage import Array
-from firedrake_mhd.codegen.vector_target import Vectoriser, call, vector_dtype, vector_target
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.codegen.vector_target import (
+    AtLane,
+    Vectoriser,
+    call,
+    vector_dtype,
+    vector_target,
+)
+
+CACHE_LINE = 64
 
 
 class SimdBuilder(KernelBuilder):
@@ -43,6 +51,11 @@ class SimdBuilder(KernelBuilder):
         place = self.program.declare(self._name("t"), np.int32)
         self.program.assign(place, value)
         return place
+
+    def prefetch(self, slot: Slot) -> None:
+        for place in slot.places[:: max(1, CACHE_LINE // (8 * self.lanes))]:
+            for address in dict.fromkeys(str(AtLane(LANE, i)(place)) for i in range(self.lanes)):
+                self.program.directive(f"__builtin_prefetch(&{address});")
 
     def finish(self) -> None:
         self.program.keep([argument.name for argument in self.arguments])

@@ -20,7 +20,9 @@ from firedrake_mhd.codegen.pointwise import Scalar
 
 PREFIX = "vector_"
 #: Functions of the C library, which are applied lane by lane, and their numbers of arguments.
-LIBRARY = dict.fromkeys("sqrt fabs exp log erf sin cos tan asin acos atan sinh cosh tanh".split(), 1)
+LIBRARY = dict.fromkeys(
+    "sqrt fabs exp log erf sin cos tan asin acos atan sinh cosh tanh".split(), 1
+)
 LIBRARY |= dict.fromkeys(("fmin", "fmax", "pow", "atan2"), 2)
 #: The functions that are single instructions, which need no loop.
 INSTRUCTIONS = ("sqrt", "fabs", "fmin", "fmax")
@@ -67,7 +69,11 @@ def _definitions(lanes: int) -> dict[str, tuple[str, str, str]]:
         entry = f"{name}({', '.join(x + '[{0}]' for x in 'ab'[:count])})"
         # A loop lets the compiler call its vector maths library, if it has one.
         loop = f'_Pragma("omp simd") for (int i = 0; i < {lanes}; ++i) r[i] = {entry.format("i")};'
-        body = vector(entry) if name in INSTRUCTIONS else f"double r[{lanes}]; {loop} {vector('r[{0}]')}"
+        body = (
+            vector(entry)
+            if name in INSTRUCTIONS
+            else f"double r[{lanes}]; {loop} {vector('r[{0}]')}"
+        )
         functions[name] = "vector", pair if count == 2 else "vector a", body
     return functions
 
@@ -139,7 +145,7 @@ class Vectoriser(IdentityMapper):
     def _spread(self, value: Scalar) -> Scalar:
         if self.lane.name not in get_dependencies(value):
             return call("splat", value)
-        return call("join", *(_AtLane(self.lane, lane)(value) for lane in range(self.lanes)))
+        return call("join", *(AtLane(self.lane, lane)(value) for lane in range(self.lanes)))
 
     def map_constant(self, value: Any) -> Scalar:
         return call("splat", np.float64(value))
@@ -172,7 +178,9 @@ class Vectoriser(IdentityMapper):
         return call("select", *map(self.rec, (value.condition, value.then, value.else_)))
 
 
-class _AtLane(IdentityMapper):
+class AtLane(IdentityMapper):
+    """Gives the variable for the lane a value."""
+
     def __init__(self, variable: p.Variable, lane: int) -> None:
         super().__init__()
         self.variable, self.lane = variable, lane

@@ -113,6 +113,9 @@ class _Cell:
     def behind(self, j: Scalar) -> Slot:
         return self.k.strided(self.level, self.outer[j], COMPONENTS)
 
+    def prefetch(self, j: Scalar) -> None:
+        """Ask for a share of what comes next, while the Riemann solver keeps the core busy."""
+
     def weak_divergence(
         self,
         flux: Callable[[State, Expr], Expr],
@@ -144,6 +147,7 @@ class _Cell:
                 value = area * face_flux(State(own, self.gamma), State(other, self.gamma), normal)
                 jumps = {self.jumps: squares(other - own)} if with_jumps else {}
                 k.accumulate(jumps, also={fluxes[first_face + j]: value})
+                self.prefetch(j)
 
             if geometry.inverse_mass is None:
                 with each_product(k, reference.divergence, fluxes) as (n, total):
@@ -184,6 +188,14 @@ class _StageCell(_Cell):
         self.step = self.stage[Stage.STEP.value]
         self.start = k.cell_argument("start", self.entropy_row + 1)
         self.relaxes = problem.entropy_filter.relax_resolved and self.reference.degree > 0
+
+    def prefetch(self, j: Scalar) -> None:
+        k, reference = self.k, self.reference
+        share = -(-self.nodes // reference.face_point_count)
+        for array in self.start, self.result:
+            k.prefetch(array.view(0, share * COMPONENTS)[j])
+        # The addresses that follow this batch's are the next one's.
+        k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
 
     def advanced(self, n: Scalar, l1: Expr) -> Expr:
         """``a uⁿ + b (u + Δt L1)``, written so that a steady state is kept to the last bit."""

@@ -1,0 +1,70 @@
+"""The fused kernel against the weak forms that specify it."""
+
+import firedrake as fd
+import pytest
+from support import NO_ENTROPY_BOUND, difference, explosion, smooth_flow
+
+from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
+from firedrake_mhd.cases.meshes import bent, box
+
+pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field")
+
+MESHES = {
+    "intervals": (lambda: box("interval", 9, periodic=""), 2),
+    "quadrilaterals": (lambda: box("quadrilateral", 5), 2),
+    "bent quadrilaterals": (lambda: bent(box("quadrilateral", 5, periodic="")), 2),
+    "triangles": (lambda: box("triangle", 4, periodic="y"), 2),
+    "curved triangles": (lambda: bent(box("triangle", 4, periodic=""), order=2), 2),
+    "tetrahedra": (lambda: box("tetrahedron", 2, periodic=""), 2),
+    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 3, periodic="x"), 0.03), 1),
+    "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
+    "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
+}
+
+
+def conditions(mesh):
+    """One of each kind, as far as the mesh has sides."""
+    probe = fd.FunctionSpace(mesh, "CG", 1)
+    ids = [int(i) for i in mesh.exterior_facets.unique_markers if len(probe.boundary_nodes(int(i)))]
+    ids += ["bottom", "top"] if mesh.extruded else []
+    kinds = [Dirichlet(lambda t: smooth_flow(mesh, t)), Reflecting(), Outflow()]
+    return {tuple(ids[i::3]): kind for i, kind in enumerate(kinds) if ids[i::3]}
+
+
+def both(mesh, initial, degree, entropy_filter=None):
+    boundaries = conditions(mesh)
+    x = fd.SpatialCoordinate(mesh)[0]
+    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state] if boundaries else []
+    return [
+        MHDSolver(
+            mesh,
+            initial,
+            degree=degree,
+            boundaries=boundaries,
+            sources=sources,
+            entropy_filter=entropy_filter,
+            backend=backend,
+        )
+        for backend in ("cpu", "assemble")
+    ]
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_back_ends_agree(name):
+    build, degree = MESHES[name]
+    mesh = build()
+    fused, assembled = both(mesh, smooth_flow(mesh), degree, NO_ENTROPY_BOUND)
+    start = fused.state.dat.data_ro.copy()
+    assembled.step(fused.step())
+    assert fused.statistics.filtered_share == 0
+    assert abs(fused.state.dat.data_ro - start).max() > 1e-3
+    assert difference(fused, assembled) < 1e-11
+
+    if degree:
+        fused, assembled = both(mesh, smooth_flow(mesh), degree)
+        blast = MHDSolver(mesh, explosion(mesh), degree=degree, boundaries=conditions(mesh))
+        for solver in fused, assembled:
+            solver.state.assign(blast.state)
+        assembled.step(fused.step())
+        assert fused.statistics.max_limiting > 0.01
+        assert difference(fused, assembled) < 1e-7  # three stages, each to 1e-8 in f
