@@ -23,6 +23,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from firedrake_mhd.discretisation.reference import reference_cell
 from firedrake_mhd.discretisation.spaces import dofs_at, format_point
@@ -84,6 +85,7 @@ def generate(build: Callable[[Any], None], options: Mapping[str, float], comm: M
 class _Cells:
     """A whole mesh. Vertices that periodicity joins have one number."""
 
+    name: str
     #: ``[cell, corner]`` and ``[vertex, axis]``.
     vertices: np.ndarray
     coordinates: np.ndarray
@@ -91,7 +93,7 @@ class _Cells:
     corners: np.ndarray
     order: int
     #: ``[cell, point, axis]`` on `_lattice`, or ``None`` if `coordinates` say it all.
-    positions: np.ndarray | None
+    positions: np.ndarray | None = None
     #: For each physical tag, cell numbers, and ``[face, corner]`` vertices.
     cell_groups: dict[int, np.ndarray] = field(default_factory=dict)
     face_groups: dict[int, np.ndarray] = field(default_factory=dict)
@@ -125,27 +127,21 @@ def _model(gmsh: Any, options: Mapping[str, float]) -> Iterator[None]:
 
 def _read(gmsh: Any, path: Path) -> _Cells:
     data, version = _contents(path)
-    with TemporaryDirectory() as folder:
+    # Format 2.2 tags each element, which Gmsh would widen to all of the element's entity.
+    old = version < 4
+    options = {"Mesh.SwitchElementTags": old, "Mesh.IgnorePeriodicity": old}
+    with TemporaryDirectory() as folder, _model(gmsh, options):
         # A copy also keeps Gmsh from running a script of options that lies beside the file.
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(data)
-
-        @contextmanager
-        def opened(switch_tags: bool) -> Iterator[None]:
-            options = {"Mesh.SwitchElementTags": switch_tags, "Mesh.IgnorePeriodicity": version < 4}
-            with _model(gmsh, options):
-                try:
-                    gmsh.merge(str(copy))
-                except Exception as error:  # Gmsh raises nothing narrower.
-                    reason = str(error).replace(str(copy), path.name)
-                    raise ValueError(f"it is damaged (Gmsh says: {reason})") from None
-                yield
-
-        # Format 2.2 tags each element, which Gmsh would widen to all of the element's entity.
-        with opened(switch_tags=version < 4):
-            if version < 4:
-                return _cells(gmsh, _listed_periodic_nodes(data), _entities(gmsh))
-            return _cells(gmsh, _periodic_nodes(gmsh), _groups(gmsh))
+        try:
+            gmsh.merge(str(copy))
+        except Exception as error:  # Gmsh raises nothing narrower.
+            reason = str(error).replace(str(copy), path.name)
+            raise ValueError(f"it is damaged (Gmsh says: {reason})") from None
+        if old:
+            return _cells(gmsh, _listed_periodic_nodes(gmsh, data), _entities(gmsh))
+        return _cells(gmsh, _periodic_nodes(gmsh), _groups(gmsh))
 
 
 def _contents(path: Path) -> tuple[bytes, float]:
@@ -179,21 +175,40 @@ def _contents(path: Path) -> tuple[bytes, float]:
     return data, version
 
 
-def _listed_periodic_nodes(data: bytes) -> list[np.ndarray]:
-    """The pairs of format 2.2. Gmsh drops those of sides that are in no physical group."""
+def _listed_periodic_nodes(gmsh: Any, data: bytes) -> list[np.ndarray]:
+    """`_periodic_nodes` of format 2.2, in which Gmsh finds entities by the tags it has switched."""
     section = re.search(rb"\n\$Periodic\n(.*)\$EndPeriodic", data, re.DOTALL)
     if not section:
         return []
-    words, links = re.sub(rb"Affine.*", b"", section[1]).split(), []
+    words, links = iter(section[1].split()), []
+
+    def take(count: int, kind: type) -> np.ndarray:
+        return np.array([kind(next(words)) for _ in range(count)], dtype=kind)
+
     try:
-        count, *numbers = map(int, words)
-        for _ in range(count):
-            size = numbers[3]
-            links.append(np.array(numbers[4 : 4 + 2 * size], dtype=int).reshape(size, 2))
-            del numbers[: 4 + 2 * size]
-    except (ValueError, IndexError):
+        for _ in range(int(next(words))):
+            take(3, int)
+            word, transform = next(words), None
+            if word == b"Affine":
+                transform, word = take(16, float), next(words)
+            pairs = take(2 * int(word), int).reshape(-1, 2)
+            # Gmsh lists no nodes for the sides of a transfinite volume.
+            listed = len(pairs) or transform is None
+            links.append(pairs if listed else _matching_nodes(gmsh, transform))
+    except (ValueError, StopIteration):
         raise ValueError("its $Periodic section is damaged") from None
     return links
+
+
+def _matching_nodes(gmsh: Any, transform: Any) -> np.ndarray:
+    """The tags of nodes that an affine map takes onto each other."""
+    tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    points, matrix = points.reshape(-1, 3), transform.reshape(4, 4)[:3]
+    distances, found = KDTree(points).query(
+        points @ matrix[:, :3].T + matrix[:, 3], distance_upper_bound=_NOISE * np.ptp(points)
+    )
+    matched = np.isfinite(distances)
+    return np.column_stack([tags[found[matched]], tags[matched]]).astype(int)
 
 
 # From Gmsh to arrays
@@ -213,7 +228,14 @@ def _groups(gmsh: Any) -> dict[tuple[int, int], list[int]]:
 
 def _entities(gmsh: Any) -> dict[tuple[int, int], list[int]]:
     """`_groups` of a file whose physical tags were read as those of entities."""
-    return {(dim, tag): [tag] for dim, tag in gmsh.model.getEntities() if tag > 0}
+    groups: dict[tuple[int, int], list[int]] = {}
+    for entity in gmsh.model.getEntities():
+        # In a partitioned file, the elements belong to parts of those entities.
+        parent = gmsh.model.getParent(*entity)
+        dimension, tag = entity if parent[0] < 0 else parent
+        if dimension == entity[0] and tag > 0:
+            groups.setdefault((dimension, tag), []).append(entity[1])
+    return groups
 
 
 def _cells(gmsh: Any, links: list[np.ndarray], groups: dict[tuple[int, int], list[int]]) -> _Cells:
@@ -259,9 +281,9 @@ def _cells(gmsh: Any, links: list[np.ndarray], groups: dict[tuple[int, int], lis
     sizes = np.ptp(points[own], axis=1).max(axis=1)
     if order > 1 and (np.abs(positions - straight).max(axis=(1, 2)) < _NOISE * sizes).all():
         order, positions = 1, at_lattice(1)[1]
-    cells = _Cells(
-        vertex_of[own], points[used], corners, order, positions if periodic or order > 1 else None
-    )
+    cells = _Cells(name.split()[0], vertex_of[own], points[used], corners, order)
+    if periodic or order > 1:
+        cells.positions = positions
 
     for (group_dimension, tag), entities in groups.items():
         if group_dimension not in (dimension, dimension - 1):
@@ -304,8 +326,8 @@ def _require_flat(points: np.ndarray, dimension: int) -> None:
         raise ValueError("it has coordinates that are not finite")
     extent = np.ptp(points, axis=0)
     if (extent[dimension:] > _NOISE * extent.max()).any():
-        shape, group = ("along the x axis", "Surface"), ("in a plane of constant z", "Volume")
-        where, missing = shape if dimension == 1 else group
+        where = "along the x axis" if dimension == 1 else "in a plane of constant z"
+        missing = "Surface" if dimension == 1 else "Volume"
         raise ValueError(
             f"its cells are {dimension}D but do not lie {where}. If they are only the boundary, "
             f"mesh with gmsh -{dimension + 1} and add a Physical {missing}: once there are "
@@ -339,7 +361,9 @@ def _require_wide(
     edges *= np.sign(ends[:, 1:] - ends[:, :1])
     mismatch = np.linalg.norm(edges - edges[_find(ends, ends)], axis=1)
     if (ends[:, 0] == ends[:, 1]).any() or (mismatch > np.linalg.norm(edges, axis=1) / 2).any():
-        raise ValueError("it must be at least three cells wide in each periodic direction")
+        raise ValueError(
+            "it is too coarse: it must be at least three cells wide in each periodic direction"
+        )
 
 
 def _lattice(dimension: int, order: int) -> np.ndarray:
@@ -369,19 +393,20 @@ def _distribute(load: Callable[[Any], _Cells], comm: MPI.Comm) -> Any:
     if comm.rank == 0:
         try:
             cells = load(_import_gmsh())
-            summary = cells.corners.shape, cells.order, cells.positions is not None
+            summary = cells.corners.shape[1], cells.order, cells.positions is not None
         except Exception as error:  # The other ranks must hear of anything, or they would hang.
             summary = error
     summary = comm.bcast(summary)
     if isinstance(summary, Exception):
         raise summary
-    (corner_count, dimension), order, own_coordinates = summary
+    dimension, order, own_coordinates = summary
 
     vertices = coordinates = None
     if comm.rank == 0:
-        simplex_or_cube = 2 * (dimension - 1) - (corner_count == dimension + 1 > 2)
-        vertices = cells.vertices[:, list(_VERTEX_ORDER.values())[simplex_or_cube]]
-        coordinates = cells.coordinates.copy()
+        vertices, coordinates = (
+            cells.vertices[:, _VERTEX_ORDER[cells.name]],
+            cells.coordinates.copy(),
+        )
         if own_coordinates:
             # Each vertex carries its number through Firedrake's distribution and reordering.
             coordinates[:, 0] = np.arange(len(coordinates))

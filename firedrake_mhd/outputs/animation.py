@@ -1,0 +1,152 @@
+"""A GIF of one field."""
+
+import json
+import time
+from math import inf
+from numbers import Real
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image, ImageSequence
+from ufl.core.expr import Expr
+
+from firedrake_mhd.files import partial_path, publish
+from firedrake_mhd.outputs.base import Output
+from firedrake_mhd.parallel import shared_errors
+from firedrake_mhd.plotting import Picture, View, value_range
+
+if TYPE_CHECKING:
+    from firedrake_mhd.solver import MHDSolver
+
+#: A GIF is written whole, so a long run does it only this often, in seconds.
+_SAVE_INTERVAL = 60.0
+
+
+class Animation(Output):
+    """A GIF with one frame of `plot` for each output time.
+
+    A run that starts after ``t = 0`` keeps the file's frames up to that time, and adds to them.
+
+    Parameters
+    ----------
+    path
+        A ``.gif`` file.
+    field
+        A name or a UFL expression, as for `plot`.
+    every
+        The simulation's time between frames.
+    x, y, z, log, cmap, points
+        As for `plot`.
+    limits
+        The range of values. By default it widens as the field's does.
+    fps
+        Frames a second, at most 50.
+    """
+
+    def __init__(
+        self,
+        path: str | PathLike,
+        field: str | Expr = "density",
+        *,
+        every: float,
+        x: View = None,
+        y: View = None,
+        z: View = None,
+        limits: tuple[float, float] | None = None,
+        log: bool = False,
+        cmap: str | None = None,
+        points: int | None = None,
+        fps: float = 10,
+    ) -> None:
+        super().__init__(path, every=every)
+        if self.path is None or self.path.suffix.lower() != ".gif":
+            raise ValueError(f"an animation's path must end in .gif, not {path!r}")
+        if not (isinstance(fps, Real) and 0.01 <= fps <= 50):
+            raise ValueError(f"fps must be from 0.01 to 50, not {fps!r}")
+        self._file, self._field, self._view = self.path, field, (x, y, z)
+        self._limits, self._log, self._cmap, self._points = limits, log, cmap, points
+        # A GIF counts in hundredths of a second.
+        self._milliseconds = 10 * round(100 / fps)
+        self._times: list[float] = []
+        self._ranges: list[tuple[float, float]] = []
+        self._frames: list[Image.Image] = []
+        self._unsaved, self._saved_at = False, time.monotonic()
+
+    def start(self, solver: "MHDSolver") -> None:
+        comm = solver.mesh.comm
+        # A bad field or view is refused before any output has written.
+        self._draw(solver)
+        with shared_errors(comm):
+            if comm.rank == 0 and solver.t > 0 and not self._times and self._file.exists():
+                self._load()
+        times, ranges = comm.bcast((self._times, self._ranges))
+        kept = sum(t <= solver.t for t in times) if solver.t > 0 else 0
+        self._unsaved |= kept < len(times)
+        self._times, self._ranges, self._frames = times[:kept], ranges[:kept], self._frames[:kept]
+        self.last_time = self._times[-1] if kept else None
+
+    def write(self, solver: "MHDSolver") -> None:
+        figure, seen = self._draw(solver)
+        self._times.append(solver.t)
+        self._ranges.append(seen)
+        self._unsaved = True
+        with shared_errors(solver.mesh.comm):
+            if solver.mesh.comm.rank == 0:
+                canvas = FigureCanvasAgg(figure)
+                canvas.draw()
+                frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+                self._frames.append(frame.quantize())
+                if time.monotonic() > self._saved_at + _SAVE_INTERVAL:
+                    self._save()
+
+    def finish(self, solver: "MHDSolver") -> None:
+        with shared_errors(solver.mesh.comm):
+            if self._frames and self._unsaved:
+                self._save()
+
+    def _draw(self, solver: "MHDSolver") -> tuple[Figure, tuple[float, float]]:
+        """The frame, and the range of the field so far."""
+        picture = Picture(solver, self._field, self._view, self._points)
+        before = self._ranges[-1] if self._ranges else (inf, -inf)
+        lower, upper = value_range([picture], self._log)
+        seen = min(lower, before[0]), max(upper, before[1])
+        width, height = picture.size(4.5)
+        figure = Figure(figsize=(width, height), dpi=100)
+        # Fixed margins keep the axes still when the labels change.
+        figure.subplots_adjust(0.8 / width, 0.55 / height, 1 - 0.4 / width, 1 - 0.4 / height)
+        ax = figure.add_subplot(title=picture.caption(self._log))
+        picture.draw(ax, self._limits or seen, self._log, self._cmap)
+        # The range made up for a uniform field says nothing about later frames.
+        return figure, before if picture.is_uniform() else seen
+
+    def _save(self) -> None:
+        record = {"times": self._times, "ranges": self._ranges, "milliseconds": self._milliseconds}
+        self._frames[0].save(
+            partial_path(self._file),
+            format="GIF",
+            save_all=True,
+            append_images=self._frames[1:],
+            duration=self._milliseconds,
+            loop=0,
+            comment=json.dumps(record),
+        )
+        publish(self._file)
+        self._unsaved, self._saved_at = False, time.monotonic()
+
+    def _load(self) -> None:
+        try:
+            with Image.open(self._file) as image:
+                record, frames = json.loads(image.info["comment"]), []
+                for frame in ImageSequence.Iterator(image):
+                    # Equal frames in a row are stored as one that lasts longer.
+                    repeats = round(frame.info["duration"] / record["milliseconds"])
+                    frames += [frame.convert("RGB").quantize()] * repeats
+            self._times, self._ranges, self._frames = record["times"], record["ranges"], frames
+        except (OSError, KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"cannot continue {self._file}, which is not an Animation's: remove it, or choose "
+                "another path"
+            ) from None
