@@ -6,6 +6,7 @@ from typing import Any
 
 import islpy as isl
 import loopy as lp
+import numpy as np
 from loopy.kernel import KernelState
 from loopy.kernel.data import Iname, parse_tag
 from loopy.schedule import CallKernel, EnterLoop, LeaveLoop, ReturnFromKernel, RunInstruction
@@ -13,6 +14,9 @@ from loopy.translation_unit import make_program
 from pymbolic import primitives as p
 
 from firedrake_mhd.codegen.pointwise import Scalar
+
+#: Stands for a barrier until the target, which knows how to spell it, is known.
+BARRIER = "<barrier>"
 
 
 class Program:
@@ -29,6 +33,7 @@ class Program:
         self._extents: dict[str, int | str] = {}
         self._hardware_axes: dict[str, str] = {}
         self._temporaries: dict[str, tuple] = {}
+        self._values: dict[str, type] = {}
         self._loops: list[str] = []
         self._tests: list[Scalar] = []
 
@@ -36,6 +41,22 @@ class Program:
         """A private scalar or array, or an array that a work-group shares."""
         self._temporaries[name] = dtype, size, local
         return p.Variable(name)
+
+    def value_argument(self, name: str, dtype: type) -> Scalar:
+        """A scalar that is passed by value, after the arrays."""
+        self._values[name] = dtype
+        return p.Variable(name)
+
+    @property
+    def value_arguments(self) -> dict[str, type]:
+        """The types of all that is passed by value, in order: the axes' extents come last."""
+        sizes = [extent for extent in self._extents.values() if isinstance(extent, str)]
+        return self._values | dict.fromkeys(sizes, np.int32)
+
+    @property
+    def position(self) -> int:
+        """Where the next statement will go."""
+        return len(self._order)
 
     def hardware_axis(self, name: str, extent: int | str, tag: str) -> Scalar:
         """An index that runs across a device's work-items or work-groups."""
@@ -67,8 +88,16 @@ class Program:
         self._add(lp.CInstruction((), "", read_variables=frozenset(names), **self._context()))
 
     def directive(self, text: str) -> None:
-        """Add what loopy has no instruction for: a ``break``, a pragma or a guarded barrier."""
+        """Add what loopy has no instruction for: a ``break`` or a pragma."""
         self._add(lp.CInstruction((), text, **self._context()))
+
+    def barrier(self, position: int) -> None:
+        """Make a work-group wait, at a `position` under the same loops and tests as the present.
+
+        Loopy's own barriers cannot stand under a test.
+        """
+        self.directive(BARRIER)
+        self._order.insert(position, self._order.pop())
 
     def describe(self) -> str:
         """Everything that the generated code depends on."""
@@ -77,7 +106,8 @@ class Program:
             for i in self._instructions
         ]
         tests = [sorted(map(str, instruction.predicates)) for instruction in self._instructions]
-        return repr((self.name, statements, tests, self._order, self._extents, self._temporaries))
+        parts = self.name, statements, tests, self._order, self._extents, self._temporaries
+        return repr((*parts, *self._values))
 
     def to_loopy(self, arguments: list, target: lp.TargetBase) -> lp.TranslationUnit:
         """The kernel, ready for loopy's code generator."""
@@ -98,10 +128,11 @@ class Program:
         }
         tags = {index: frozenset([parse_tag(tag)]) for index, tag in self._hardware_axes.items()}
         positive = " and ".join(f"{size} > 0" for size in sizes)
+        values = [lp.ValueArg(name, dtype) for name, dtype in self.value_arguments.items()]
         kernel = lp.LoopKernel(
             domains=domains,
-            instructions=self._instructions,
-            args=[*arguments, *(lp.ValueArg(size, "int32") for size in sizes)],
+            instructions=[_spelt(instruction, target) for instruction in self._instructions],
+            args=[*arguments, *values],
             assumptions=isl.BasicSet(f"[{', '.join(sizes)}] -> {{ : {positive} }}"),
             temporary_variables=temporaries,
             inames={index: Iname(index, tags.get(index, frozenset())) for index in self._extents},
@@ -130,3 +161,11 @@ class Program:
     def _add(self, instruction: lp.InstructionBase) -> None:
         self._instructions.append(instruction)
         self._order.append(RunInstruction(insn_id=instruction.id))
+
+
+def _spelt(instruction: lp.InstructionBase, target: lp.TargetBase) -> lp.InstructionBase:
+    if getattr(instruction, "code", None) != BARRIER:
+        return instruction
+    return instruction.copy(
+        code=str(target.get_device_ast_builder().emit_barrier("local", "global", ""))
+    )

@@ -1,0 +1,38 @@
+"""The fused back end on an OpenCL device."""
+
+import numpy as np
+from firedrake import Constant
+from mpi4py import MPI
+
+from firedrake_mhd.backends.fused import FusedBackend
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.group_size import plan_groups
+from firedrake_mhd.codegen.opencl_choice import choose_device
+from firedrake_mhd.kernels.records import Stage
+from firedrake_mhd.kernels.stage import fused_stage
+from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
+from firedrake_mhd.problem import Problem
+
+
+def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
+    """The back end on the best device that has `fragment` in its name."""
+    comm = problem.discretisation.comm
+    choice = choose_device(comm, fragment)
+    # Ranks share their kernels and their layout of a batch, so the smallest device decides.
+    device = choice.device
+    work_items = min(device.max_work_group_size, *device.max_work_item_sizes[:2])
+    plan = plan_groups(
+        lambda k: describe_stage(k, problem),
+        problem.discretisation.cell.node_count,
+        comm.allreduce(device.local_mem_size, op=MPI.MIN),
+        comm.allreduce(work_items, op=MPI.MIN),
+    )
+    # pyopencl is optional, and is known to be there only now.
+    from firedrake_mhd.codegen.opencl import OpenCLDevice
+
+    return FusedBackend(problem, OpenCLDevice(comm, choice, plan))
+
+
+def describe_stage(k: KernelBuilder, problem: Problem, flux: RiemannSolver = flux_fallback) -> None:
+    """The kernel that needs most local memory, and the same amount with any flux."""
+    fused_stage(k, problem, Constant(np.zeros(len(Stage))), flux)
