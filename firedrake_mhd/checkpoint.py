@@ -1,18 +1,94 @@
-"""Checkpoints: all that is needed to continue a run."""
+"""Checkpoints: all that is needed to continue a run, in a file that every later release opens."""
 
-from dataclasses import dataclass
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
-from firedrake import Function
+import h5py
+import numpy as np
+from firedrake import COMM_WORLD, CheckpointFile, Function, FunctionSpace
+from firedrake.embedding import get_embedding_element_for_checkpointing
+from mpi4py import MPI
 
+from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space, supported_cell
+from firedrake_mhd.files import as_path, flush, on_root, partial_path, publish, require_writable
+from firedrake_mhd.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.splitting import Control, Statistics
+from firedrake_mhd.versions import versions
+
+FORMAT_VERSION = 1
+#: The HDF5 group of the format version, the settings and the checksums.
+GROUP = "firedrake_mhd"
+#: The name that ``CheckpointFile.load_mesh`` looks for unless it is given another.
+MESH_NAME = "firedrake_default"
+
+NUMBERS = ("t", "degree", "gamma", "riemann", "last_step")
+RECORDS = {
+    "entropy_filter": EntropyFilter,
+    "floors": Floors,
+    "statistics": Statistics,
+    "control": Control,
+}
+#: For each format version, what a field means if a file lacks it. These never follow a change of
+#: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
+ABSENT: dict[int, dict[str, dict[str, Any]]] = {
+    1: {
+        "entropy_filter": {
+            "density_floor": None,
+            "pressure_floor": None,
+            "entropy_tolerance": None,
+            "kernel": "2k",
+            "relax_resolved": True,
+            "limit_density_contrast": True,
+        },
+        "floors": {},
+        "statistics": {
+            "steps": 0,
+            "rejected_steps": 0,
+            "flattened_cells": 0,
+            "filtered_share": 0.0,
+            "max_limiting": 0.0,
+        },
+        "control": {"rate": 0.0, "caution": 1.0, "largest_step": 0.0, "crawling_steps": 0},
+    }
+}
+#: Datasets are checksummed in blocks of so many rows, which the ranks share out.
+BLOCK_ROWS = 2**18
 
 
-@dataclass(frozen=True, kw_only=True)
+class _WhileStateUnchanged:
+    """A field of `Checkpoint` that reads as ``None`` once any rank has altered the state."""
+
+    def __get__(self, checkpoint: "Checkpoint | None", owner: type) -> Function | None:
+        if checkpoint is None:
+            return None
+        altered = checkpoint.fingerprint not in (None, _fingerprint(checkpoint.state))
+        return None if checkpoint.mesh.comm.allreduce(altered) else vars(checkpoint)["_entropy"]
+
+    def __set__(self, checkpoint: "Checkpoint", value: Function | None) -> None:
+        vars(checkpoint)["_entropy"] = value
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Checkpoint:
-    """A saved run."""
+    """A saved run, for `MHDSolver.from_checkpoint`.
+
+    Attributes
+    ----------
+    mesh
+        A new mesh, with the saved one's boundary ids. Write boundaries and sources on this one.
+    state
+        ``(ρ, ρv, B, E)``. If it is altered, the run continues with new entropy bounds.
+    t, degree, gamma, riemann, entropy_filter, floors, limiting, statistics
+        As the solver's attributes of the same names were.
+    """
 
     mesh: Any
     state: Function
@@ -22,12 +98,221 @@ class Checkpoint:
     riemann: str
     entropy_filter: EntropyFilter
     floors: Floors
-    least_entropy: Function | None
     limiting: Function
     statistics: Statistics
     control: Control
     last_step: float
+    least_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
+    fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
+
+    def __repr__(self) -> str:
+        return f"<Checkpoint at t = {self.t} of degree {self.degree}>"
 
 
 def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> None:
-    raise NotImplementedError
+    """Write a checkpoint from all ranks. An earlier file is replaced only by a whole one."""
+    comm = checkpoint.mesh.comm
+    target = comm.bcast(as_path(path))
+    on_root(comm, lambda: require_writable(target))
+    partial = partial_path(target)
+    settings = {name: getattr(checkpoint, name) for name in NUMBERS}
+    settings |= {name: asdict(getattr(checkpoint, name)) for name in RECORDS}
+    functions = {
+        "state": (checkpoint.state, checkpoint.degree),
+        "limiting": (checkpoint.limiting, 0),
+        "least_entropy": (checkpoint.least_entropy, 0),
+    }
+    settings["functions"] = [name for name, (f, _) in functions.items() if f is not None]
+    try:
+        on_root(comm, lambda: partial.unlink(missing_ok=True))
+        with (
+            shared_errors(comm),
+            _standard_names(checkpoint.mesh),
+            CheckpointFile(str(partial), "w", comm=comm) as file,
+        ):
+            for name in settings["functions"]:
+                _save_function(file, name, *functions[name])
+        with shared_errors(comm):
+            flush(partial)
+        checksums = _checksums(partial, on_root(comm, lambda: _dataset_names(partial)), comm)
+        on_root(comm, lambda: _write_header(partial, settings, checksums))
+        on_root(comm, lambda: publish(target))
+    except BaseException:
+        if comm.rank == 0:
+            partial.unlink(missing_ok=True)
+        raise
+
+
+def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkpoint:
+    """Read a checkpoint on all ranks of `comm`, however many wrote it.
+
+    Firedrake evaluates Python code from the file, so load only files that you trust.
+
+    Raises
+    ------
+    ValueError
+        On every rank, if the file is missing, truncated, damaged, foreign or from a newer release.
+    """
+    source = comm.bcast(as_path(path))
+    settings, checksums = on_root(comm, lambda: _read_header(source))
+    # PETSc may crash or hang on a damaged mesh, so it only gets a file that is known to be good.
+    try:
+        is_whole = _checksums(source, list(checksums), comm) == checksums
+    except (OSError, LookupError, RuntimeError, ValueError, TypeError):
+        is_whole = False
+    if not is_whole:
+        raise ValueError(f"the checkpoint {source} is damaged: its data differ from those written")
+
+    message, names, degree = None, settings.pop("functions"), settings["degree"]
+    try:
+        with shared_errors(comm), CheckpointFile(str(source), "r", comm=comm) as file:
+            mesh = file.load_mesh(MESH_NAME)
+            state = _load_function(file, mesh, "state", degree, COMPONENTS)
+            cells = {n: _load_function(file, mesh, n, 0) for n in names if n != "state"}
+    except Exception as error:
+        message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
+    raise_anywhere(comm, message)
+    return Checkpoint(mesh=mesh, state=state, fingerprint=_fingerprint(state), **cells, **settings)
+
+
+def _fingerprint(state: Function) -> int:
+    return zlib.crc32(np.ascontiguousarray(state.dat.data_ro))
+
+
+# The mesh and functions
+
+
+@contextmanager
+def _standard_names(mesh: Any) -> Iterator[None]:
+    """Name the parts of a mesh apart for a while: HDF5 paths are made from the names."""
+    topology, plex = mesh.topology, mesh.topology_dm
+    names = [(mesh, MESH_NAME), (topology, "extruded_topology" if mesh.extruded else "topology")]
+    if mesh.extruded:
+        names.append((topology._base_mesh, "topology"))
+        if mesh._base_mesh is not None:
+            names.append((mesh._base_mesh, "base"))
+    coordinates = mesh.coordinates.topological
+    own = [part.name for part, _ in names], plex.getName(), coordinates.name()
+
+    def rename(part_names: list[str], plex_name: str, coordinates_name: str) -> None:
+        for (part, _), name in zip(names, part_names, strict=True):
+            part.name = name
+        plex.setName(plex_name)
+        coordinates.rename(coordinates_name)
+
+    rename([name for _, name in names], "topology", "coordinates")
+    try:
+        yield
+    finally:
+        rename(*own)
+
+
+def _storage(space: Any, name: str, degree: int) -> tuple[Any, str, Any, Any]:
+    """The space and name under which a function is stored, and matching indices into each space.
+
+    On extruded meshes Firedrake would project onto Gauss nodes, whose round-off can cost a small
+    pressure its sign. There the k-th Gauss node along each axis holds the k-th GLL node's value.
+    """
+    mesh, element = space.mesh(), space.ufl_element()
+    stored = get_embedding_element_for_checkpointing(element, space.value_shape)
+    if not (mesh.extruded and degree):
+        return space, name, ..., ...
+    nodes = supported_cell(mesh, degree).nodes
+    places = np.unique(nodes.round(10), return_inverse=True)[1].reshape(nodes.shape)
+    gauss = (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
+    storage = FunctionSpace(mesh, stored)
+    return storage, f"{name}_gll_values", dofs_at(storage, gauss[places]), dofs_at(space, nodes)
+
+
+def _save_function(file: CheckpointFile, name: str, function: Any, degree: int) -> None:
+    space, stored_name, there, here = _storage(function.function_space(), name, degree)
+    stored = Function(space, name=stored_name)
+    stored.dat.data_wo_with_halos[there] = function.dat.data_ro_with_halos[here]
+    file.save_function(stored)
+
+
+def _load_function(
+    file: CheckpointFile, mesh: Any, name: str, degree: int, components: int | None = None
+) -> Function:
+    function = Function(nodal_space(mesh, degree, components), name=name)
+    _, stored_name, there, here = _storage(function.function_space(), name, degree)
+    stored = file.load_function(mesh, stored_name)
+    function.dat.data_wo_with_halos[here] = stored.dat.data_ro_with_halos[there]
+    return function
+
+
+# The header
+
+
+def _write_header(path: Path, settings: dict[str, Any], checksums: dict[str, int]) -> None:
+    with h5py.File(path, "r+", locking=False) as file:
+        header = file.create_group(GROUP).attrs
+        header["format_version"] = FORMAT_VERSION
+        header["settings"] = json.dumps(settings, default=_plain)
+        header["checksums"] = json.dumps(checksums)
+        header["versions"] = json.dumps(versions())
+
+
+def _plain(number: Any) -> Any:
+    return number.item() if isinstance(number, np.generic) else float(number)
+
+
+def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
+    """The settings, as arguments of `Checkpoint`, and the checksums."""
+    if not path.is_file():
+        reason = "is not a file" if path.exists() else "does not exist"
+        raise ValueError(f"the checkpoint {path} {reason}")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            header = dict(file[GROUP].attrs) if GROUP in file else None
+    except PermissionError:
+        raise ValueError(f"the checkpoint {path} cannot be read: permission denied") from None
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError):
+        if path.stat().st_size and not h5py.is_hdf5(path):
+            raise ValueError(f"{path} is not a firedrake-mhd checkpoint, nor HDF5") from None
+        raise ValueError(f"the checkpoint {path} is truncated or damaged") from None
+    if header is None:
+        raise ValueError(f"{path} is an HDF5 file, but not a firedrake-mhd checkpoint")
+
+    newer = f"the checkpoint {path} is from a newer release: upgrade firedrake-mhd to read it"
+    try:
+        version = int(header["format_version"])
+        if version > FORMAT_VERSION:
+            problem = f"{newer}. Its format is version {version}, and ours is {FORMAT_VERSION}"
+        else:
+            saved = json.loads(header["settings"])
+            records = {name: ABSENT[version][name] | saved.get(name, {}) for name in RECORDS}
+            unknown = [
+                f"{name}.{field}"
+                for name, kind in RECORDS.items()
+                for field in records[name]
+                if field not in kind.__dataclass_fields__  # type: ignore[attr-defined]
+            ]
+            if not unknown:
+                settings = {name: saved[name] for name in (*NUMBERS, "functions")}
+                settings |= {name: kind(**records[name]) for name, kind in RECORDS.items()}
+                return settings, json.loads(header["checksums"])
+            problem = f"{newer}. It has the unknown settings {unknown}"
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        problem = f"the checkpoint {path} has damaged settings: {error!r}"
+    raise ValueError(problem)
+
+
+def _dataset_names(path: Path) -> list[str]:
+    names: list[str] = []
+    with h5py.File(path, "r", locking=False) as file:
+        file.visit(names.append)
+        return [name for name in names if isinstance(file[name], h5py.Dataset)]
+
+
+def _checksums(path: Path, names: list[str], comm: MPI.Comm) -> dict[str, int]:
+    """For each dataset, the sum of the CRC-32s of its blocks of little-endian values."""
+    sums = np.zeros(len(names), dtype=np.int64)
+    with shared_errors(comm), h5py.File(path, "r", locking=False) as file:
+        for i, name in enumerate(names):
+            dataset = file[name]
+            starts = range(0, len(dataset), BLOCK_ROWS)
+            for start in starts[(comm.rank + i) % comm.size :: comm.size]:
+                block = dataset[start : start + BLOCK_ROWS]
+                sums[i] += zlib.crc32(block.astype(block.dtype.newbyteorder("<")).tobytes())
+    return dict(zip(names, comm.allreduce(sums).tolist(), strict=True))

@@ -2,9 +2,23 @@
 
 import os
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from firedrake_mhd.parallel import shared_errors
+
+Result = TypeVar("Result")
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
+    """Let rank 0 alone touch the disk, and give every rank its result or its error."""
+    with shared_errors(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
 
 
 def as_path(path: Any) -> Path:
