@@ -31,7 +31,7 @@ class Output(ABC):
         Whether ``every=None`` means after each step. Otherwise it means only at the start and end.
     last_time
         The time of the latest entry, or ``None`` in a new series. The run keeps it up to date, and
-        never writes at that time again. `start` sets it to continue a series that is on disk.
+        never writes at that time again. `start` may set it, to continue a series that is on disk.
     """
 
     each_step: ClassVar[bool] = False

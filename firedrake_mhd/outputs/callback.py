@@ -1,0 +1,35 @@
+"""Call the user's code during a run."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from firedrake_mhd.outputs.base import Output
+
+if TYPE_CHECKING:
+    from firedrake_mhd.solver import MHDSolver
+
+
+class CallbackOutput(Output):
+    """Call a function of the solver, on every rank, at the start and end and in between.
+
+    Parameters
+    ----------
+    function
+        Called as ``function(solver)``. It may write to ``solver.state``.
+    every
+        The interval in the simulation's time. ``None`` is after each step.
+    """
+
+    each_step = True
+
+    def __init__(
+        self, function: Callable[["MHDSolver"], object], *, every: float | None = None
+    ) -> None:
+        if not callable(function):
+            raise ValueError(f"function must be callable with the solver, not {function!r}")
+        super().__init__(every=every)
+        self._function = function
+
+    def write(self, solver: "MHDSolver") -> None:
+        """Call the function."""
+        self._function(solver)

@@ -1,0 +1,56 @@
+"""Keep a checkpoint up to date during a run."""
+
+import os
+import shutil
+from itertools import count
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from firedrake_mhd.files import as_path
+from firedrake_mhd.outputs.base import Output
+
+if TYPE_CHECKING:
+    from firedrake_mhd.solver import MHDSolver
+
+
+class CheckpointOutput(Output):
+    """Write a checkpoint at intervals, at the end, and when a signal or an error stops the run.
+
+    Each replaces the one before, atomically. The start is written only if there is no file yet.
+    At an error the one before is also kept, as ``<name>.before-failure.h5``.
+
+    Parameters
+    ----------
+    path
+        The HDF5 file.
+    every
+        The interval in the simulation's time. ``None`` writes none in between.
+    """
+
+    path: Path
+
+    def __init__(self, path: str | PathLike, *, every: float | None = None) -> None:
+        super().__init__(as_path(path), every=every)
+
+    def start(self, solver: "MHDSolver") -> None:
+        """Forget the last write, since the state may have been altered after it."""
+        self.last_time = None
+
+    def write(self, solver: "MHDSolver") -> None:
+        """Replace the checkpoint."""
+        solver.save_checkpoint(self.path)
+
+
+def set_aside(path: Path) -> Path | None:
+    """Give a checkpoint a second name that is not yet taken, if it exists."""
+    if not path.exists():
+        return None
+    labels = (f"before-failure-{n}" if n > 1 else "before-failure" for n in count(1))
+    names = (path.with_name(f"{path.stem}.{label}{path.suffix}") for label in labels)
+    kept = next(name for name in names if not name.exists())
+    try:
+        os.link(path.resolve(), kept)
+    except OSError:  # not every file system has hard links
+        shutil.copyfile(path, kept)
+    return kept
