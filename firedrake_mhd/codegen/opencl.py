@@ -167,8 +167,10 @@ def _context(device: Any) -> Any:
 
 @cache
 def _program(context: Any, code: str) -> Any:
-    # No fast-math option: a step is rejected by the NaN in its checksum.
-    return cl.Program(context, code).build()
+    # PoCL copies all that follows a conditional barrier, which takes minutes if the code has been
+    # optimised beforehand. Fast maths is never an option: the NaN in a checksum must survive.
+    is_pocl = context.devices[0].platform.name == "Portable Computing Language"
+    return cl.Program(context, code).build(["-cl-opt-disable"] if is_pocl else [])
 
 
 def _size(length: int) -> str:

@@ -15,8 +15,8 @@ from pymbolic import primitives as p
 
 from firedrake_mhd.codegen.pointwise import Scalar
 
-#: Stands for a barrier until the target, which knows how to spell it, is known.
-BARRIER = "<barrier>"
+#: Stands for a barrier until the target, on which its spelling depends, is known.
+BARRIER = "barrier"
 
 
 class Program:
@@ -166,6 +166,7 @@ class Program:
 def _spelt(instruction: lp.InstructionBase, target: lp.TargetBase) -> lp.InstructionBase:
     if getattr(instruction, "code", None) != BARRIER:
         return instruction
-    return instruction.copy(
-        code=str(target.get_device_ast_builder().emit_barrier("local", "global", ""))
-    )
+    # Loopy's spelling for OpenCL orders either local or global memory, and both are needed.
+    fences = "CLK_LOCAL_MEM_FENCE | CLK_GLOBAL_MEM_FENCE"
+    is_cuda = isinstance(target, lp.CudaTarget)
+    return instruction.copy(code="__syncthreads();" if is_cuda else f"barrier({fences});")
