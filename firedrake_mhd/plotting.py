@@ -144,6 +144,12 @@ def describe(solver: "MHDSolver") -> str:
     return f"P{solver.degree}, {solver.limiting.function_space().dim():,} cells"
 
 
+def node_spacing(solver: "MHDSolver", lengths: np.ndarray) -> float:
+    """The typical distance between nodes, on a mesh that fills a box of these lengths."""
+    nodes = solver.state.function_space().dim() / COMPONENTS
+    return float(lengths.prod() / nodes) ** (1 / len(lengths))
+
+
 def save(figure: Any, path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
     """Write a figure from the first rank, making its folder. A failure is raised on all ranks."""
     with shared_errors(comm):
@@ -177,10 +183,7 @@ class Picture:
         self.names, self.ranges = list(ranges), np.array(list(ranges.values()))
         lengths = np.ptp(self.ranges, axis=1)
         if points is None:
-            volume = (
-                np.ptp(bounds, axis=1).prod() / solver.state.function_space().dim() * COMPONENTS
-            )
-            nodes = lengths.max() / volume ** (1 / len(bounds))
+            nodes = lengths.max() / node_spacing(solver, np.ptp(bounds, axis=1))
             points = int(np.clip(2 * nodes, *((600, 1600) if len(ranges) == 2 else (2000, 20000))))
         elif not isinstance(points, int | np.integer) or points < 2:
             raise ValueError(f"points must be an integer of at least 2, not {points!r}")
@@ -227,6 +230,9 @@ class Picture:
         lower, upper = limits or value_range([self], log)
         values = np.maximum(np.abs(self.values), lower) if log else self.values
         ax.set_xlabel(self.names[0])
+        if log and not np.nan_to_num(self.values).any():
+            box = {"facecolor": "white"}
+            ax.text(0.5, 0.9, "zero everywhere", ha="center", bbox=box, transform=ax.transAxes)
         if len(self.axes) == 1:
             ax.plot(self.axes[0], values, linewidth=1.2)
             ax.set(xlim=self.ranges[0], yscale="log" if log else "linear")
