@@ -52,6 +52,7 @@ class Case(ABC):
         riemann: str | None = None,
         entropy_filter: EntropyFilter | None = None,
         backend: str = "cpu",
+        device: str | None = None,
         mesh: Any = None,
     ) -> MHDSolver:
         """A solver at ``t = 0``, on the case's own mesh unless another is given."""
@@ -67,4 +68,5 @@ class Case(ABC):
             riemann=riemann or self.riemann,
             entropy_filter=entropy_filter,
             backend=backend,
+            device=device,
         )

@@ -149,6 +149,10 @@ class KernelBuilder(ABC):
         self.arguments.append(Argument(name, None, integer, written))
         return Array(lambda index: p.Variable(name)[index], integer)
 
+    def cached(self, array: Array, rows: int) -> Array:
+        """The first rows of an input that is read often: a fast copy, if the schedule has one."""
+        return array
+
     def strided(self, level: Array, address: Scalar, components: int) -> Slot:
         """A vector in a whole array of batches, from the address of its first component."""
         first = self.index(address)

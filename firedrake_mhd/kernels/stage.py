@@ -96,7 +96,7 @@ class _Cell:
         self.gamma = k.parameter(problem.gamma)
         self.level = k.whole_argument("level")
         self.own = k.cell_argument("current", self.entropy_row + 1)
-        self.current = self.own.view(0, COMPONENTS)
+        self.current = k.cached(self.own, self.entropy_row).view(0, COMPONENTS)
         self.result = k.cell_argument("result", self.entropy_row + 1, written=True)
         self.report = k.cell_argument("report", len(Report), written=True)
         addresses = reference.face_point_count + reference.face_count
