@@ -9,7 +9,7 @@ FIREDRAKE_VERSION=2026.10.0
 SYSTEM_PACKAGES=(
     build-essential gfortran ninja-build bison flex patchelf pkg-config python3-dev python3-venv
     libopenmpi-dev openmpi-bin libhdf5-openmpi-dev libopenblas-dev libptscotch-dev zlib1g-dev
-    pocl-opencl-icd ocl-icd-opencl-dev libglu1-mesa libxcursor1 libxinerama1 libxft2
+    pocl-opencl-icd ocl-icd-opencl-dev oclgrind libglu1-mesa libxcursor1 libxinerama1 libxft2
 )
 PYTHON=${PYTHON:-python3}
 VENV=$PWD/.venv

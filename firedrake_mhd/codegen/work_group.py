@@ -120,10 +120,11 @@ class WorkGroupBuilder(KernelBuilder):
     # Statements
 
     def index(self, value: Scalar) -> Scalar:
-        if isinstance(value, Expr):
-            value = TypeCast(np.int32, self._lower([value])[0][0])
+        # Left unnamed, an address that is only prefetched is never read: it may be out of bounds.
+        if not isinstance(value, Expr):
+            return value
         place = self.program.declare(self._name("t"), np.int32)
-        self._emit(place, value)
+        self._emit(place, TypeCast(np.int32, self._lower([value])[0][0]))
         return place
 
     def update(self, assignments: Mapping[Slot, Any]) -> None:
