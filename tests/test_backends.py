@@ -65,6 +65,7 @@ def test_back_ends_agree(name):
         blast = MHDSolver(mesh, explosion(mesh), degree=degree, boundaries=conditions(mesh))
         for solver in fused, assembled:
             solver.state.assign(blast.state)
-        assembled.step(fused.step())
+        fused.step(2e-5)
+        assembled.step(2e-5)
         assert fused.statistics.max_limiting > 0.01
         assert difference(fused, assembled) < 1e-7  # three stages, each to 1e-8 in f

@@ -28,9 +28,8 @@ def box(
     n = [int(count) for count in np.broadcast_to(counts, size)]
     lengths = np.broadcast_to(np.subtract(upper, lower), size).tolist()
     wraps = [axis in periodic for axis in "xyz"[:size]]
-    least = 3 if cell == "tetrahedron" else 2
-    if any(count < (least if wrap else 1) for count, wrap in zip(n, wraps, strict=True)):
-        raise ValueError(f"cells must be at least {least} along a periodic axis, and 1 otherwise")
+    if any(count < (3 if wrap else 1) for count, wrap in zip(n, wraps, strict=True)):
+        raise ValueError("cells must be at least 3 along a periodic axis, and 1 otherwise")
     if cell == "interval":
         mesh = (fd.PeriodicIntervalMesh if wraps[0] else fd.IntervalMesh)(*n, *lengths, comm=comm)
     elif cell == "tetrahedron" and any(wraps):

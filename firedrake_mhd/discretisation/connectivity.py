@@ -34,7 +34,7 @@ class Connectivity:
         faces = dofs_at(space, cell.face_centres)
         corners = dofs_at(space, cell.vertices)[:, cell.face_vertices]
         pinched = (np.diff(np.sort(corners, axis=2), axis=2) == 0).any()
-        message = "a periodic mesh must be at least two cells wide in each periodic direction"
+        message = "the mesh is one cell wide in a periodic direction: use at least three"
         raise_anywhere(mesh.comm, message if pinched else None)
 
         order = np.argsort(faces, axis=None, kind="stable")

@@ -114,7 +114,8 @@ class Geometry:
         size = np.linalg.norm(own, axis=1)
         self._refuse(
             cells[(own * other).sum(axis=1) > 0.99 * size**2],
-            "the mesh is tangled: the cell at {} overlaps its neighbour",
+            "the mesh is tangled: the cell at {} overlaps its neighbour. (Firedrake folds a mesh "
+            "that is two cells wide in a periodic direction: use three.)",
         )
         self._refuse(
             cells[np.linalg.norm(own + other, axis=1) > 1e-6 * size],

@@ -65,6 +65,10 @@ def _grid(coordinates: np.ndarray, dimension: int) -> np.ndarray:
     return np.array(list(product(coordinates, repeat=dimension)), dtype=float)
 
 
+def _kron(factors: list) -> np.ndarray:
+    return reduce(np.kron, factors, np.ones(1))
+
+
 def _chop(matrix: np.ndarray) -> np.ndarray:
     return np.where(np.abs(matrix) < 1e-13 * np.abs(matrix).max(), 0.0, matrix)
 
@@ -140,6 +144,20 @@ class ReferenceCell:
         """The face normals, one of each opposite pair: signals along them limit the step."""
         return self.face_normals if self.simplex else self.face_normals[1::2]
 
+    @cached_property
+    def finest_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Projections on the modes of the highest degree, each with the directions it varies in.
+
+        A cube has one for each axis. The directions of a simplex are halved, since a flow crosses
+        it through two faces.
+        """
+        if self.simplex:
+            finest = self.mode_degrees == self.degree
+            return [(self.to_nodes[0][:, finest] @ self.to_modes[0][finest], self.directions / 2)]
+        modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
+        projection = _chop(np.outer(modes[:, -1], np.linalg.inv(modes)[-1]))
+        return list(zip(self._along_axes(projection), self.directions[:, None], strict=True))
+
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""
         if self.simplex:
@@ -178,28 +196,25 @@ class ReferenceCell:
         if self.degree:
             rule = GaussLobattoLegendreQuadratureLineRule(ufc_simplex(1), size)
             self._line_weights = np.asarray(rule.get_weights())
-        self.mass = np.diag(reduce(np.kron, [self._line_weights] * self.dimension))
+        self.mass = np.diag(_kron([self._line_weights] * self.dimension))
 
-        def along_axes(matrix: np.ndarray) -> list[np.ndarray]:
-            return [
-                reduce(
-                    np.kron, [matrix if i == axis else np.eye(size) for i in range(self.dimension)]
-                )
-                for axis in range(self.dimension)
-            ]
-
-        self.derivatives = np.array(along_axes(_chop(line.lagrange(line.nodes, 0))))
-        self.to_nodes = along_axes(_chop(line.modes(line.nodes)))
-        self.to_modes = along_axes(_chop(np.linalg.inv(line.modes(line.nodes))))
+        self.derivatives = np.array(self._along_axes(_chop(line.lagrange(line.nodes, 0))))
+        self.to_nodes = self._along_axes(_chop(line.modes(line.nodes)))
+        self.to_modes = self._along_axes(_chop(np.linalg.inv(line.modes(line.nodes))))
         degrees = _grid(np.arange(size), self.dimension).max(axis=1).astype(int)
         order = np.argsort(degrees, kind="stable")
         self.mode_degrees = degrees[order]
         self.to_modes[-1] = self.to_modes[-1][order]
         self.to_nodes[0] = self.to_nodes[0][:, order]
 
+    def _along_axes(self, matrix: np.ndarray) -> list[np.ndarray]:
+        """A matrix for one line of nodes, as one for the whole cube along each axis."""
+        axes, identity = range(self.dimension), np.eye(len(matrix))
+        return [_kron([matrix if i == axis else identity for i in axes]) for axis in axes]
+
     def _face_mass(self, face: int) -> np.ndarray:
         if not self.simplex:
-            return np.diag(reduce(np.kron, [self._line_weights] * (self.dimension - 1), np.ones(1)))
+            return np.diag(_kron([self._line_weights] * (self.dimension - 1)))
         points, weights = simplex_quadrature(self.dimension - 1, 2 * self.degree)
         origin, *others = self.vertices[self.face_vertices[face]]
         values = self.lagrange(origin + points @ (others - origin))[:, self.face_nodes[face]]

@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 import numpy as np
-from ufl import as_vector
+from ufl import zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import KernelBuilder
@@ -107,15 +107,12 @@ class CellGeometry:
         """``1/|det J|``."""
         return self._parts["inverse_jacobian"][0 if self.affine else node, 0]
 
-    def directions(self, node: Scalar) -> list[Expr]:
-        """The gradients of the reference coordinates that vanish on faces."""
+    def gradients(self, node: Scalar, directions: np.ndarray) -> list[Expr]:
+        """The gradients of the reference coordinates along some directions."""
         metric, scale = self.metric(node), self.inverse_jacobian(node)
         return [
-            scale
-            * as_vector(
-                [sum(int(n) * m[i] for n, m in zip(normal, metric, strict=True)) for i in range(3)]
-            )
-            for normal in self.cell.directions
+            scale * sum((float(n) * m for n, m in zip(direction, metric, strict=True)), zero(3))
+            for direction in directions
         ]
 
     def face(self, point: Scalar) -> tuple[Expr, Expr]:

@@ -10,10 +10,11 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.discretisation.stability import stability_limit
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Report, Stage
-from firedrake_mhd.physics.constraints import RELAXATION, is_resolved, squares
+from firedrake_mhd.physics.constraints import damping, relaxation, squared_roughness, squares
 from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
@@ -168,7 +169,7 @@ class _Cell:
         rate, checksum = k.reduction(MAX), k.reduction(SUM)
         with k.each(self.nodes) as n:
             node = State(state[n], self.gamma)
-            rate_here = node.crossing_rate(self.geometry.directions(n))
+            rate_here = node.crossing_rate(self.geometry.gradients(n, self.reference.directions))
             k.accumulate({rate: rate_here, checksum: node.density + node.pressure})
         k.update(
             {
@@ -216,8 +217,16 @@ class _StageCell(_Cell):
         """Apply He, add L2, apply Hp, and report."""
         k, report = self.k, self.report
         cell_filter = CellFilter(k, self.problem, self.geometry, state)
+        least = k.variable(self._least_entropy_nearby())
+        if self.relaxes:
+            mean, roughness = self._measure()
+            k.set(least, (1 - relaxation(roughness)) * least)
+            if self.reference.degree > 1:
+                # With the entropy bound switched off, only positivity is left.
+                is_bounded = gt(cell_filter.entropy_bound(least), 0)
+                self._damp(state, mean, conditional(is_bounded, damping(roughness), 0.0))
         cell_filter.scan(entropy=True)
-        bound = self._entropy_bound(cell_filter)
+        bound = k.variable(cell_filter.entropy_bound(least))
         he_factor, he_failure = k.variable(1.0), k.variable(0.0)
 
         # He and Hp share one copy of the search, which halves the time to compile.
@@ -249,21 +258,17 @@ class _StageCell(_Cell):
         with k.only_if(Comparison(self.stage.places[Stage.LAST], ">", 0.0)):
             self.report_final(state, cell_filter)
 
-    def _entropy_bound(self, cell_filter: CellFilter) -> Slot:
-        k, reference = self.k, self.reference
+    def _least_entropy_nearby(self) -> Expr:
+        reference = self.reference
         faces = range(reference.face_point_count, reference.face_point_count + reference.face_count)
         nearby = [self.own[self.entropy_row], *(self.level[self.outer[face]] for face in faces)]
         if self.problem.source:
             # A stage mixes in the step's start, which a heating source has left behind.
             nearby.append(self.start[self.entropy_row])
-        least = k.variable(reduce(min_value, nearby))
-        if self.relaxes:
-            # Most cells meet the strict bound, and need not be examined.
-            with k.if_any(cell_filter.breaks_entropy_bound(cell_filter.entropy_bound(least))):
-                k.set(least, conditional(self._is_resolved(), 1 - RELAXATION, 1.0) * least)
-        return k.variable(cell_filter.entropy_bound(least))
+        return reduce(min_value, nearby)
 
-    def _is_resolved(self) -> Expr:
+    def _measure(self) -> tuple[Slot, Slot]:
+        """The mean and the `squared_roughness` of the stage's input."""
         k = self.k
         mean, deviations = k.reduction(SUM, COMPONENTS), k.reduction(SUM, 4)
         with k.each(self.nodes) as n:
@@ -271,4 +276,30 @@ class _StageCell(_Cell):
         with k.each(self.nodes) as n:
             k.accumulate({deviations: squares(self.current[n] - mean)})
         jumps = self.jumps / self.reference.face_point_count
-        return is_resolved(jumps, deviations / self.nodes, State(mean, self.gamma))
+        return mean, k.variable(
+            squared_roughness(jumps, deviations / self.nodes, State(mean, self.gamma))
+        )
+
+    def _damp(self, state: Array, mean: Slot, strength: Expr) -> None:
+        """Damp the finest modes in proportion to the rate at which the flow crosses the cell.
+
+        HLL damps all jumps at the fast speed, which leaves slow waves nearly continuous and so
+        undamped. Aliasing then grows them into stripes. Acting on the new state, rather than as
+        one more source, this only ever shrinks modes, and leaves the stability limit alone.
+        """
+        k, geometry, flow = self.k, self.geometry, State(mean, self.gamma)
+        finest, scale = k.nodal(COMPONENTS), 1 / stability_limit(self.reference)
+        with k.if_any(gt(strength, 0)):
+            for projection, directions in self.reference.finest_parts:
+                drift = zero(COMPONENTS) if geometry.affine else k.reduction(SUM, COMPONENTS)
+                with each_product(k, projection, state) as (n, value):
+                    moved = {} if geometry.affine else {drift: geometry.weight(n) * value}
+                    k.accumulate(moved, also={finest[n]: value})
+                rate = k.reduction(SUM)
+                with k.each(1 if geometry.affine else self.nodes) as n:
+                    gradients = geometry.gradients(n, directions)
+                    speed = sum(abs(flow.normal_velocity(gradient)) for gradient in gradients)
+                    k.accumulate({rate: speed if geometry.affine else speed / self.nodes})
+                loss = k.variable(min_value(self.step * scale * strength * rate, 1))
+                with k.each(self.nodes) as n:
+                    k.set(state[n], state[n] - loss * (finest[n] - drift))

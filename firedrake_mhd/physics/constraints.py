@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Real
 
-from ufl import as_vector, dot, exp, ln, lt, max_value, min_value
+from ufl import as_vector, conditional, dot, exp, ln, lt, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.equations import State
@@ -15,10 +15,14 @@ ROUND_OFF = 8 * sys.float_info.epsilon
 #: No node's density may fall below this share of its cell's mean: the Alfvén speed there would
 #: shrink the time step without bound.
 DENSITY_SHARE = 0.1
-#: A cell is resolved if its face jumps are under this share of its variation, both as RMS values.
-RESOLVED_JUMP = 0.03
-#: The share by which the entropy bound of a resolved cell is lowered.
-RELAXATION = 1e-3
+#: A cell's roughness is its RMS face jump over its RMS variation. Under the first of these values
+#: it is resolved, and above the second it holds a shock.
+RESOLVED, SHOCKED = 0.03, 0.2
+#: The share by which the entropy bound is lowered in resolved cells, and in those short of a shock.
+RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 1e-3, 1e-4
+#: The share of its finest modes that an unresolved cell loses while the flow, alone, would use up
+#: the stability limit.
+DAMPING = 0.84
 
 KERNEL_EXPONENTS = {"2k": lambda k: 2 * k, "k^2": lambda k: k * k}
 
@@ -37,7 +41,8 @@ class EntropyFilter:
     kernel
         Modes of degree k are damped by ``f^(2k)`` (``"2k"``) or ``f^(k²)`` (``"k^2"``).
     relax_resolved
-        Lower the entropy bound slightly in resolved cells, which keeps the full order of accuracy.
+        Lower the entropy bound slightly away from shocks, which keeps the full order of accuracy,
+        and damp the finest modes of unresolved cells, which the strict bound would have held down.
     limit_density_contrast
         Keep each node's density above a tenth of its cell's mean, which keeps the step large.
     """
@@ -143,8 +148,8 @@ def squares(difference: Expr) -> Expr:
     )
 
 
-def is_resolved(jumps: Expr, deviations: Expr, mean: State) -> Expr:
-    """Whether a cell's face jumps are small beside its own variation.
+def squared_roughness(jumps: Expr, deviations: Expr, mean: State) -> Expr:
+    """A cell's face jumps over its own variation.
 
     Both are means of `squares`. The cell's mean state makes the four parts comparable.
     """
@@ -152,4 +157,15 @@ def is_resolved(jumps: Expr, deviations: Expr, mean: State) -> Expr:
     scales = as_vector(
         [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
     )
-    return lt(dot(jumps, scales), RESOLVED_JUMP**2 * dot(deviations, scales))
+    return dot(jumps, scales) / (dot(deviations, scales) + ROUND_OFF**2)
+
+
+def relaxation(roughness_squared: Expr) -> Expr:
+    """The share by which a cell's entropy bound is lowered."""
+    unresolved = conditional(lt(roughness_squared, SHOCKED**2), UNRESOLVED_RELAXATION, 0.0)
+    return conditional(lt(roughness_squared, RESOLVED**2), RESOLVED_RELAXATION, unresolved)
+
+
+def damping(roughness_squared: Expr) -> Expr:
+    """Zero in a resolved cell, and rising to `DAMPING` soon after."""
+    return DAMPING * min_value(max_value(roughness_squared * RESOLVED**-2 - 1, 0), 1)
