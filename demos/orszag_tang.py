@@ -14,7 +14,8 @@ options = parse_options(
     paper={"cells": [64, 128, 256]},
 )
 cut_time = min(0.48, options.t_end)
-solvers, cuts = [], {}
+solvers = []
+cuts: dict[str, tuple] = {}
 
 
 def take_cut(solver: MHDSolver) -> None:

@@ -172,7 +172,18 @@ def _contents(path: Path) -> tuple[bytes, float]:
             raise ValueError(f"it is truncated or holds no mesh: $End{name} is missing")
     if not re.search(rb"\$End\w+[\s\x1a]*\Z", data[-200:]):
         raise ValueError("it is truncated: its last section has no end")
+    if not binary:
+        _require_counted(data, version)
     return data, version
+
+
+def _require_counted(text: bytes, version: float) -> None:
+    """Refuse more elements than the file declares: Gmsh would drop the last, and leave a hole."""
+    section = text.partition(b"\n$Elements\n")[2].partition(b"$EndElements")[0]
+    # Format 4.1 counts blocks, each of which has a heading, and then elements.
+    counts = section[:100].partition(b"\n")[0].split()[: 1 if version < 4 else 2]
+    if not all(map(bytes.isdigit, counts)) or section.count(b"\n") > 1 + sum(map(int, counts)):
+        raise ValueError("it is damaged: $Elements has more lines than its first line declares")
 
 
 def _listed_periodic_nodes(gmsh: Any, data: bytes) -> list[np.ndarray]:
@@ -195,6 +206,8 @@ def _listed_periodic_nodes(gmsh: Any, data: bytes) -> list[np.ndarray]:
             # Gmsh lists no nodes for the sides of a transfinite volume.
             listed = len(pairs) or transform is None
             links.append(pairs if listed else _matching_nodes(gmsh, transform))
+        if any(words):
+            raise ValueError
     except (ValueError, StopIteration):
         raise ValueError("its $Periodic section is damaged") from None
     return links

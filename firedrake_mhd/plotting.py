@@ -77,7 +77,7 @@ def plot(
     edges
         Whether to draw the cells of a 2D mesh.
     points
-        Samples along the longest side. By default, about two for each node.
+        Samples along the longest side. By default, two or more a node, up to 1600 in an image.
     ax
         Axes to draw into.
     """
@@ -184,11 +184,12 @@ class Picture:
         lengths = np.ptp(self.ranges, axis=1)
         if points is None:
             nodes = lengths.max() / node_spacing(solver, np.ptp(bounds, axis=1))
-            points = int(np.clip(2 * nodes, *((600, 1600) if len(ranges) == 2 else (2000, 20000))))
+            least, most = (600, 1600) if len(ranges) == 2 else (2000, 20000)
+            points = int(np.clip(2 * nodes, np.clip(16 * nodes, least / 3, least), most))
         elif not isinstance(points, int | np.integer) or points < 2:
             raise ValueError(f"points must be an integer of at least 2, not {points!r}")
         counts = np.maximum(np.rint(points * lengths / lengths.max()), min(points, 64)).astype(int)
-        grid = {n: bin_centres(*ranges[n], count) for n, count in zip(ranges, counts, strict=True)}
+        grid = {n: bin_centres(ranges[n], count) for n, count in zip(ranges, counts, strict=True)}
         *self.axes, values = sample_grid(solver, field, 1, **slices, **grid)
         if values.ndim > len(ranges):
             values = np.linalg.norm(values.reshape(*counts, -1), axis=-1)

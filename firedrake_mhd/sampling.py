@@ -124,7 +124,7 @@ def sample_grid(
         raise ValueError(f"points must be one number or {cells.dimension}, not {points!r}")
     counts = np.broadcast_to(points, cells.dimension).tolist()
     axes = [
-        bin_centres(*ends, _count(count)) if axis is None else _axis(axis, name)
+        bin_centres(ends, _count(count)) if axis is None else _axis(axis, name)
         for name, axis, ends, count in zip("xyz", given, cells.bounds, counts, strict=False)
     ]
     ascending = [np.sort(axis.ravel()) for axis in axes]
@@ -142,9 +142,9 @@ def sample_grid(
     return *(axis for axis in axes if axis.ndim), values
 
 
-def bin_centres(lower: float, upper: float, count: int) -> np.ndarray:
+def bin_centres(ends: np.ndarray, count: int) -> np.ndarray:
     """The centres of the equal parts of an interval."""
-    return lower + (upper - lower) * (np.arange(count) + 0.5) / count
+    return ends[0] + (ends[1] - ends[0]) * (np.arange(count) + 0.5) / count
 
 
 class Cells:

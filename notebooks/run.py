@@ -3,10 +3,12 @@
 import os
 from argparse import ArgumentParser
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nbformat
 from nbconvert import HTMLExporter
 from nbconvert.preprocessors import ExecutePreprocessor
+from traitlets.config import Config
 
 
 def main() -> None:
@@ -25,9 +27,11 @@ def main() -> None:
     for name in options.names or available:
         print(f"Running {name}", flush=True)
         notebook = nbformat.read(available[name], as_version=4)
-        ExecutePreprocessor(timeout=None).preprocess(
-            notebook, {"metadata": {"path": options.output}}
-        )
+        with TemporaryDirectory() as folder:
+            # Private files in place of network ports.
+            config = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
+            executor = ExecutePreprocessor(config=config, timeout=None, coalesce_streams=True)
+            executor.preprocess(notebook, {"metadata": {"path": options.output}})
         nbformat.write(notebook, options.output / f"{name}.ipynb")
         page, _ = HTMLExporter().from_notebook_node(notebook)
         (options.output / f"{name}.html").write_text(page, encoding="utf-8")

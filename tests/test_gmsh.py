@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from firedrake_mhd import MHDSolver, Outflow, Primitive, Reflecting, read_gmsh, sample_grid
+from firedrake_mhd import (
+    EntropyFilter,
+    MHDSolver,
+    Outflow,
+    Primitive,
+    Reflecting,
+    read_gmsh,
+    sample_grid,
+)
 from firedrake_mhd.cases.unstructured import periodic_square
 from firedrake_mhd.discretisation import Discretisation
 
@@ -280,7 +288,9 @@ def solve(mesh, boundaries):
     x, y = fd.SpatialCoordinate(mesh)
     density = 2 + fd.sin(2 * fd.pi * x) * fd.cos(2 * fd.pi * y)
     initial = Primitive(density=density, pressure=1, velocity=(1, 2), magnetic_field=(0, 1))
-    solver = MHDSolver(mesh, initial, degree=2, boundaries=boundaries)
+    # The filter's search for f would magnify round-off to its own tolerance.
+    idle = EntropyFilter(entropy_tolerance=1e300)
+    solver = MHDSolver(mesh, initial, degree=2, boundaries=boundaries, entropy_filter=idle)
     solver.run(0.02, 0.002)
     return sample_grid(solver, solver.state, 7)[-1]
 
@@ -289,7 +299,7 @@ def test_the_solver_gives_the_clean_result(path):
     boundaries = {TAGS[0]: Reflecting(), TAGS[1]: Outflow()}
     clean = solve(fd.Mesh(str(write(path, periodic="y"))), boundaries)
     write(path, "triangle", 2.2, True, order=2, periodic="y", then=reverse_every_other)
-    assert solve(read_gmsh(path), boundaries) == pytest.approx(clean, abs=1e-9)
+    assert solve(read_gmsh(path), boundaries) == pytest.approx(clean, abs=1e-11)
 
 
 def test_a_curved_periodic_mesh_survives_a_checkpoint(path):
@@ -354,6 +364,15 @@ def test_a_lost_line_is_refused(path, version, end):
     del lines[lines.index(end) - 2]
     path.write_text("\n".join(lines), "utf-8")
     with pytest.raises(ValueError, match="damaged"):
+        read_gmsh(path)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_an_uncounted_element_is_refused(path, version):
+    lines = write(path, version=version).read_text("utf-8").splitlines()
+    lines.insert(-3, lines[-4])
+    path.write_text("\n".join(lines), "utf-8")
+    with pytest.raises(ValueError, match="more lines than"):
         read_gmsh(path)
 
 

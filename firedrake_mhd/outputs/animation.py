@@ -3,7 +3,6 @@
 import json
 import time
 from math import inf
-from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 from ufl.core.expr import Expr
 
-from firedrake_mhd.files import partial_path, publish
+from firedrake_mhd.files import as_path, partial_path, publish
 from firedrake_mhd.outputs.base import Output
 from firedrake_mhd.parallel import shared_errors
 from firedrake_mhd.plotting import Picture, View, value_range
@@ -62,11 +61,12 @@ class Animation(Output):
         fps: float = 10,
     ) -> None:
         super().__init__(path, every=every)
-        if self.path is None or self.path.suffix.lower() != ".gif":
+        self._file = as_path(path)
+        if self._file.suffix.lower() != ".gif":
             raise ValueError(f"an animation's path must end in .gif, not {path!r}")
-        if not (isinstance(fps, Real) and 0.01 <= fps <= 50):
+        if not (isinstance(fps, int | float) and 0.01 <= fps <= 50):
             raise ValueError(f"fps must be from 0.01 to 50, not {fps!r}")
-        self._file, self._field, self._view = self.path, field, (x, y, z)
+        self._field, self._view = field, (x, y, z)
         self._limits, self._log, self._cmap, self._points = limits, log, cmap, points
         # A GIF counts in hundredths of a second.
         self._milliseconds = 10 * round(100 / fps)
@@ -97,8 +97,7 @@ class Animation(Output):
             if solver.mesh.comm.rank == 0:
                 canvas = FigureCanvasAgg(figure)
                 canvas.draw()
-                frame = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-                self._frames.append(frame.quantize())
+                self._frames.append(_palettised(Image.fromarray(np.asarray(canvas.buffer_rgba()))))
                 if time.monotonic() > self._saved_at + _SAVE_INTERVAL:
                     self._save()
 
@@ -143,10 +142,15 @@ class Animation(Output):
                 for frame in ImageSequence.Iterator(image):
                     # Equal frames in a row are stored as one that lasts longer.
                     repeats = round(frame.info["duration"] / record["milliseconds"])
-                    frames += [frame.convert("RGB").quantize()] * repeats
+                    frames += [_palettised(frame)] * repeats
             self._times, self._ranges, self._frames = record["times"], record["ranges"], frames
         except (OSError, KeyError, TypeError, ValueError):
             raise ValueError(
                 f"cannot continue {self._file}, which is not an Animation's: remove it, or choose "
                 "another path"
             ) from None
+
+
+def _palettised(image: Image.Image) -> Image.Image:
+    """In 256 colours. The default method would spend few of them on a field's rare extremes."""
+    return image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
