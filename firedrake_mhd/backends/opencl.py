@@ -20,7 +20,7 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
     choice = choose_device(comm, fragment)
     # Ranks share their kernels and their layout of a batch, so the smallest device decides.
     device = choice.device
-    work_items = min(device.max_work_group_size, *device.max_work_item_sizes[:2])
+    work_items = min(device.max_work_group_size, device.max_work_item_sizes[0])
     plan = plan_groups(
         lambda k: describe_stage(k, problem),
         problem.discretisation.cell.node_count,

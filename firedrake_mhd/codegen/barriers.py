@@ -1,9 +1,10 @@
-"""Place barriers where the work-items of a group would otherwise race, and nowhere else."""
+"""Place barriers where the work-items of a group would otherwise race."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.program import Program
 
 
@@ -21,25 +22,16 @@ class Access:
         return self.array == other.array and overlap and (self.writes or other.writes)
 
 
-@dataclass
-class _Loop:
-    body: set[Access] = field(default_factory=set)
-    at_breaks: set[Access] = field(default_factory=set)
-
-
 class Barriers:
     """Follows a kernel as it is described, in *phases* within which work-items are independent.
 
-    Control flow between phases is the same for the whole group, so barriers go only there. Inside
-    a phase it may differ, and is ignored.
+    Barriers go only between phases, where all work-items follow the same control flow.
     """
 
     def __init__(self, program: Program) -> None:
         self._program = program
         self._phase: set[Access] | None = None
-        # What may have happened since the last barrier, along any path to this point.
-        self._pending: frozenset[Access] = frozenset()
-        self._loops: list[_Loop] = []
+        self._since_barrier: set[Access] = set()
 
     @property
     def in_phase(self) -> bool:
@@ -56,32 +48,15 @@ class Barriers:
         self._phase = accesses
         yield accesses
         self._phase = None
-        self._separate(accesses, start)
-        self._pending |= accesses
-        for loop in self._loops:
-            loop.body |= accesses
+        if any(access.races_with(other) for access in accesses for other in self._since_barrier):
+            self._program.barrier(start)
+            self._since_barrier.clear()
+        self._since_barrier |= accesses
 
     @contextmanager
-    def branch(self) -> Iterator[None]:
-        """Statements that may be skipped, and their barriers with them."""
-        before = self._pending
-        yield
-        self._pending |= before
-
-    @contextmanager
-    def loop(self) -> Iterator[None]:
-        """The body of a loop, whose end may race with its next trip."""
-        self._loops.append(loop := _Loop())
-        yield
-        self._loops.pop()
-        self._separate(loop.body, self._program.position)
-        self._pending |= loop.at_breaks
-
-    def note_break(self) -> None:
-        """The innermost loop may end here."""
-        self._loops[-1].at_breaks |= self._pending
-
-    def _separate(self, accesses: set[Access], position: int) -> None:
-        if any(access.races_with(earlier) for access in accesses for earlier in self._pending):
-            self._program.barrier(position)
-            self._pending = frozenset()
+    def loop_while(self, test: Scalar) -> Iterator[None]:
+        """A loop around phases. The barrier at its head leads both into its body and out of it."""
+        with self._program.group_loop(test):
+            self._since_barrier.clear()
+            yield
+        self._since_barrier.clear()

@@ -152,7 +152,8 @@ class OpenCLDevice(Device):
                 starts.append(start + batches.start * argument.rows * k.lanes)
             elif start:
                 raise ValueError(f"the whole argument {argument.name} cannot be a slice")
-        queue, group, grid = self._queue, (k.lanes, k.nodes), (len(batches) * k.lanes, k.nodes)
+        queue, size = self._queue, k.lanes * k.nodes
+        grid, group = (len(batches) * size,), (size,)
 
         def enqueue(parameters: np.ndarray) -> None:
             kernel(queue, grid, group, *arrays, *starts, *parameters.tolist(), len(batches))
@@ -167,10 +168,8 @@ def _context(device: Any) -> Any:
 
 @cache
 def _program(context: Any, code: str) -> Any:
-    # PoCL copies all that follows a conditional barrier, which takes minutes if the code has been
-    # optimised beforehand. Fast maths is never an option: the NaN in a checksum must survive.
-    is_pocl = context.devices[0].platform.name == "Portable Computing Language"
-    return cl.Program(context, code).build(["-cl-opt-disable"] if is_pocl else [])
+    # No fast-math option: a step is rejected by the NaN in its checksum.
+    return cl.Program(context, code).build()
 
 
 def _size(length: int) -> str:

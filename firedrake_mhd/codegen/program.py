@@ -73,6 +73,16 @@ class Program:
         self._order.append(LeaveLoop(iname=self._loops.pop()))
 
     @contextmanager
+    def group_loop(self, test: Scalar) -> Iterator[None]:
+        """A ``while`` loop with a barrier before each test. It cannot stand under a `condition`."""
+        self.directive("for (;;) {")
+        self.barrier(self.position)
+        with self.condition(p.LogicalNot(test)):
+            self.directive("break;")
+        yield
+        self.directive("}")
+
+    @contextmanager
     def condition(self, test: Scalar) -> Iterator[None]:
         """A test around the statements made inside, which must not change its outcome."""
         self._tests.append(test)
@@ -92,10 +102,7 @@ class Program:
         self._add(lp.CInstruction((), text, **self._context()))
 
     def barrier(self, position: int) -> None:
-        """Make a work-group wait, at a `position` under the same loops and tests as the present.
-
-        Loopy's own barriers cannot stand under a test.
-        """
+        """Make a work-group wait, at a `position` in the same block as the present one."""
         self.directive(BARRIER)
         self._order.insert(position, self._order.pop())
 

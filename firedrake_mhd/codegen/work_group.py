@@ -5,7 +5,7 @@ and all work-items of a cell compute them alike. What they share is in local mem
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
@@ -21,6 +21,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.barriers import Access, Barriers
 from firedrake_mhd.codegen.builder import LANE, Argument, KernelBuilder, Reduction
+from firedrake_mhd.codegen.group_flow import GroupFlow
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 
@@ -48,9 +49,12 @@ class WorkGroupBuilder(KernelBuilder):
     def __init__(self, name: str, lanes: int, nodes: int, caches: bool = True) -> None:
         super().__init__(name, lanes, nodes)
         self.program.hardware_axis(BATCH.name, "batches", "g.0")
-        self.program.hardware_axis(LANE.name, lanes, "l.0")
-        self.program.hardware_axis(ITEM.name, nodes, "l.1")
+        # One axis for both: in a group of 1 × n, PoCL runs the first work-item twice.
+        thread = self.program.hardware_axis("thread", lanes * nodes, "l.0")
+        for index, value in (LANE, thread % lanes), (ITEM, thread // lanes):
+            self.program.assign(self.program.declare(index.name, np.int32), value)
         self._caches, self._barriers = caches, Barriers(self.program)
+        self._flow = GroupFlow(self.program, self._barriers)
         self._regions: dict[Scalar, range] = {}
         self._partials: dict[Slot, Slot] = {}
         self._accumulated: dict[Slot, Slot] | None = None
@@ -89,7 +93,6 @@ class WorkGroupBuilder(KernelBuilder):
                 self.set(array[row], copy[row])
 
     def cached(self, array: Array, rows: int) -> Array:
-        """The first rows of an input that is read often, in local memory if there is room."""
         if not self._caches:
             return array
         copy = self._cell_copy(rows)
@@ -225,17 +228,21 @@ class WorkGroupBuilder(KernelBuilder):
 
     @contextmanager
     def repeat(self, extent: int) -> Iterator[Scalar]:
-        with super().repeat(extent) as trip, self._barriers.loop():
+        if not self._barriers.in_phase:
+            with self._flow.repeat(extent) as trip:
+                yield trip
+            return
+        # Loopy drops a loop of one trip, which would make a break in it leave the group's loop.
+        with super().repeat(max(extent, 2)) as trip:
             yield trip
+            if extent == 1:
+                self.program.directive("break;")
 
-    @contextmanager
-    def only_if(self, test: Scalar) -> Iterator[None]:
-        with super().only_if(test), self._barriers.branch():
-            yield
+    def only_if(self, test: Scalar) -> AbstractContextManager[None]:
+        return (super() if self._barriers.in_phase else self._flow).only_if(test)
 
     def break_if(self, test: Scalar) -> None:
-        self._barriers.note_break()
-        super().break_if(test)
+        (super() if self._barriers.in_phase else self._flow).break_if(test)
 
     @contextmanager
     def _on_items(self, first: int, stop: int) -> Iterator[None]:
