@@ -11,8 +11,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from firedrake import COMM_WORLD, CheckpointFile, Function, FunctionSpace
-from firedrake.embedding import get_embedding_element_for_checkpointing
+from firedrake import COMM_WORLD, CheckpointFile, Function, VectorFunctionSpace
 from mpi4py import MPI
 
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space, supported_cell
@@ -176,7 +175,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
 
 
 def _fingerprint(state: Function) -> int:
-    return zlib.crc32(np.ascontiguousarray(state.dat.data_ro))
+    return zlib.crc32(state.dat.data_ro)
 
 
 # The mesh and functions
@@ -210,17 +209,16 @@ def _standard_names(mesh: Any) -> Iterator[None]:
 def _storage(space: Any, name: str, degree: int) -> tuple[Any, str, Any, Any]:
     """The space and name under which a function is stored, and matching indices into each space.
 
-    On extruded meshes Firedrake would project onto Gauss nodes, whose round-off can cost a small
+    On extruded hexahedra Firedrake would project onto Gauss nodes, whose round-off can cost a small
     pressure its sign. There the k-th Gauss node along each axis holds the k-th GLL node's value.
     """
-    mesh, element = space.mesh(), space.ufl_element()
-    stored = get_embedding_element_for_checkpointing(element, space.value_shape)
-    if not (mesh.extruded and degree):
+    mesh = space.mesh()
+    if not (mesh.extruded and mesh.geometric_dimension == 3 and degree):
         return space, name, ..., ...
     nodes = supported_cell(mesh, degree).nodes
     places = np.unique(nodes.round(10), return_inverse=True)[1].reshape(nodes.shape)
     gauss = (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
-    storage = FunctionSpace(mesh, stored)
+    storage = VectorFunctionSpace(mesh, "DQ", degree, dim=space.value_size)
     return storage, f"{name}_gll_values", dofs_at(storage, gauss[places]), dofs_at(space, nodes)
 
 

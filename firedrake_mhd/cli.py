@@ -142,6 +142,8 @@ def _complain(error: Exception) -> None:
 
 def _import_firedrake() -> None:
     """Import Firedrake without its remarks on solvers and threads, which are not used here."""
+    if "firedrake" in sys.modules:
+        return
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.filterwarnings("ignore", "No external package for")
     warnings.formatwarning = lambda message, *_: f"{PROGRAM}: warning: {message}\n"  # type: ignore[assignment]
@@ -178,20 +180,23 @@ def _run(options: argparse.Namespace) -> int:
         overview,
     )
     from firedrake_mhd.files import on_root
+    from firedrake_mhd.outputs.schedule import Schedule
 
     solver, settings = _build(given, options.device, directory if options.resume else None)
-    on_root(solver.mesh.comm, lambda: _prepare(directory, settings, is_new=not options.resume))
-    if not options.quiet:
-        _say(
-            f"{options.case}: --cells {settings['cells']}, degree {solver.degree}, "
-            f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
-        )
     every, status = settings["every"], 0
     outputs = [
         VTKOutput(directory / VTK, every=every),
         HistoryOutput(directory / HISTORY, every=_part(every, ROWS)),
         CheckpointOutput(directory / CHECKPOINT, every=every),
     ]
+    # Whatever a run would refuse is refused before an earlier one is removed.
+    Schedule(solver, outputs, settings["t_end"])
+    on_root(solver.mesh.comm, lambda: _prepare(directory, settings, is_new=not options.resume))
+    if not options.quiet:
+        _say(
+            f"{options.case}: {settings['cells']} cells across, degree {solver.degree}, "
+            f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
+        )
     try:
         solver.run(settings["t_end"], outputs=outputs, progress=not options.quiet)
     except PositivityError as error:

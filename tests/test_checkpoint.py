@@ -73,12 +73,14 @@ def test_restart_equals_the_uninterrupted_run(saved):
     assert solver.statistics == uninterrupted.statistics
 
 
-def test_restart_on_another_back_end(saved):
+def test_a_checkpoint_passes_through_another_back_end_unchanged(saved, tmp_path):
     path, uninterrupted = saved
-    solver = MHDSolver.from_checkpoint(load_checkpoint(path), backend="assemble")
+    other = MHDSolver.from_checkpoint(load_checkpoint(path), backend="assemble")
+    other.save_checkpoint(tmp_path / "other.h5")
+    solver = MHDSolver.from_checkpoint(load_checkpoint(tmp_path / "other.h5"), backend="cpu")
     solver.run(0.15)
-    np.testing.assert_allclose(by_position(solver), by_position(uninterrupted), rtol=0, atol=1e-11)
-    assert solver.statistics.steps == uninterrupted.statistics.steps
+    np.testing.assert_array_equal(by_position(solver), by_position(uninterrupted))
+    assert other.step() == MHDSolver.from_checkpoint(load_checkpoint(path)).step()
 
 
 @pytest.mark.parallel(3)
@@ -162,9 +164,9 @@ def test_a_failed_write_leaves_no_trace(copy, monkeypatch):
 def flip_a_bit(path):
     with h5py.File(path) as file:
         names = json.loads(file[GROUP].attrs["checksums"])
-        offset = file[next(name for name in names if name.endswith("/state"))].id.get_offset()
+        values = file[next(name for name in names if name.endswith("/state"))][:2].tobytes()
     data = bytearray(path.read_bytes())
-    data[offset + 100] ^= 1
+    data[data.index(values)] ^= 1
     path.write_bytes(data)
 
 

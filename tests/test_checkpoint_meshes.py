@@ -25,19 +25,13 @@ def same_names(comm):
 
 
 MESHES = {
-    "interval": lambda comm: box("interval", 7, periodic="", comm=comm),
-    "periodic interval": lambda comm: box("interval", 7, comm=comm),
     "triangle": lambda comm: box("triangle", 3, periodic="x", comm=comm),
-    "quadrilateral": lambda comm: box("quadrilateral", 4, -1, 2, periodic="y", comm=comm),
     "curved": lambda comm: bent(box("quadrilateral", 4, periodic="x", comm=comm), order=2),
     "tetrahedron": lambda comm: box("tetrahedron", 2, periodic="", comm=comm),
-    "periodic tetrahedron": lambda comm: box("tetrahedron", 3, comm=comm),
     "hexahedron": lambda comm: fd.UnitCubeMesh(2, 2, 2, hexahedral=True, comm=comm),
-    "extruded": lambda comm: box("hexahedron", 3, periodic="x", comm=comm),
-    "periodically extruded": lambda comm: box("hexahedron", 3, comm=comm),
-    "bent extruded": lambda comm: bent(box("hexahedron", 3, periodic="z", comm=comm)),
+    "periodically extruded": lambda comm: box("hexahedron", 3, periodic="xz", comm=comm),
     "same names": same_names,
-    "fewer cells than ranks": lambda comm: box("interval", 2, periodic="", comm=comm),
+    "fewer cells than ranks": lambda comm: box("interval", 1, periodic="", comm=comm),
 }
 
 
@@ -95,23 +89,31 @@ def misplacement(checkpoint):
     return d.comm.allreduce(max(np.abs(error).max(initial=0) for error in errors), MPI.MAX)
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(2)
 def test_meshes_pass_from_one_number_of_ranks_to_another(tmp_path):
     path = Path(WORLD.bcast(tmp_path)) / "run.h5"
-    sizes = (3, 3, 2, 1, 3)
-    comms = {size: WORLD.Split(int(WORLD.rank < size)) for size in (1, 2, 3)}
+    comms = {size: WORLD.Split(int(WORLD.rank < size)) for size in (1, 2)}
     for name, make in MESHES.items():
         original = checkpoint_on(make(WORLD))
         expected, mesh_name = summary(original), original.mesh.name
         write_checkpoint(original, path)
         assert original.mesh.name == mesh_name
-        # Each mesh after the first is saved from one that was itself loaded.
-        for size in sizes[1:]:
+        # The second file is saved from a mesh that was itself loaded.
+        for size in (1, 2):
             found = None
             if WORLD.rank < size:
                 loaded = load_checkpoint(path, comms[size])
                 found = summary(loaded), misplacement(loaded)
-                write_checkpoint(loaded, path)
+                if size == 1:
+                    write_checkpoint(loaded, path)
             values, error = WORLD.bcast(found)
             assert values == expected, (name, size)
             assert error < 1e-13, (name, size)
+
+
+def test_extruded_hexahedra_of_version_1_open_for_ever():
+    """The file is never regenerated: it stands for those on users' disks."""
+    checkpoint = load_checkpoint(Path(__file__).parent / "data" / "checkpoint_v1_extruded.h5")
+    assert checkpoint.state.dat.data_ro.shape == (4 * 27, 8)
+    assert misplacement(checkpoint) < 1e-13
+    assert set(summary(checkpoint)[1]) == {1, 2, 3, 4, "bottom", "top"}

@@ -89,9 +89,9 @@ def test_vtk_holds_the_polynomials_between_the_nodes(tmp_path):
 
 
 def test_vtk_density_and_pressure_are_positive_where_their_polynomials_are_not(tmp_path):
-    mesh = box("interval", 2)
+    mesh = box("interval", 3)
     (x,) = fd.SpatialCoordinate(mesh)
-    jump = fd.conditional(x < 0.2, 1, 1e-3)
+    jump = fd.conditional(x < 0.15, 1, 1e-3)
     solver = MHDSolver(mesh, Primitive(density=jump, pressure=jump), degree=3)
     solver.run(0, outputs=[VTKOutput(tmp_path / "a.pvd")])
     _, arrays = read_frame(frames(tmp_path / "a.pvd")[0][1])
@@ -127,7 +127,11 @@ def test_history_columns(tmp_path):
     assert {name: rows[name][0] for name in expected} == pytest.approx(expected, rel=1e-13)
     assert rows["step"].tolist() == [0, 1, 2, 3]
     assert rows["dt"] == pytest.approx([0, 0.001, 0.001, 0.001], rel=1e-13)
-    assert rows["filtered_share"][-1] == np.mean(solver.limiting.dat.data_ro > 0) > 0
+
+    solver = vortex()
+    solver.run(0.02, outputs=[HistoryOutput(tmp_path / "h.csv")])
+    share = history(tmp_path / "h.csv")["filtered_share"][-1]
+    assert share == np.mean(solver.limiting.dat.data_ro > 0) > 0
 
 
 @pytest.mark.parallel([1, 2])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from firedrake import Function, TestFunction, assemble, interpolate
+from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
 from ufl import as_vector, dot, sqrt
 
 from firedrake_mhd.discretisation.spaces import cell_dofs, nodal_space, owned_cell_count
@@ -119,7 +119,8 @@ class Diagnostics:
             sqrt(dot(state.magnetic_field, state.magnetic_field)),
         ]
         self._values = Function(nodal_space(mesh, solver.degree, len(quantities)))
-        self._interpolation = interpolate(as_vector(quantities), self._values.function_space())
+        space = self._values.function_space()
+        self._interpolator = get_interpolator(interpolate(as_vector(quantities), space))
         scalars = nodal_space(mesh, solver.degree)
         self._weights = assemble(TestFunction(scalars) * solver.dx).dat.data_ro.copy()
         dofs = cell_dofs(scalars)[: owned_cell_count(mesh)]
@@ -130,7 +131,7 @@ class Diagnostics:
     def row(self) -> list[float]:
         """The values of `COLUMNS` now. All ranks must ask together."""
         solver = self.solver
-        values = assemble(self._interpolation, tensor=self._values).dat.data_ro
+        values = self._interpolator.assemble(tensor=self._values).dat.data_ro
         # Some simplex nodes have negative weights, which do not suit a norm.
         norm, limiting = np.abs(self._weights), solver.limiting.dat.data_ro
         sums = [
