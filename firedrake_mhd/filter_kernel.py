@@ -7,7 +7,8 @@ continues from there. Taking the worst node first makes the result independent o
 """
 
 from collections.abc import Callable
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
 from operator import mul
 
 import numpy as np
@@ -34,6 +35,10 @@ SEARCH_SLACK = 4 * ROUND_OFF
 Margin = Callable[[Node], Expr]
 
 
+def _unless_core(margin: Margin, at_core: Expr, node: Node) -> Expr:
+    return margin(replace(node, adiabat=(1 - at_core) * node.adiabat))
+
+
 class CellFilter:
     """Emits the filter for a cell's state, held as ``state[node]``.
 
@@ -57,6 +62,8 @@ class CellFilter:
         self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
         self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
+        self._surface_share = problem.discretisation.surface_share
+        self._core = k.reduction(SUM, COMPONENTS) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
@@ -73,6 +80,8 @@ class CellFilter:
         k.restart(self._least_density, self._mean_density, self.least_pressure)
         if entropy:
             k.restart(self.least_entropy, self._least_doubtful_entropy)
+        if self._core is not None:
+            k.restart(self._core)
         with k.each(self.cell.node_count) as n:
             vector = self.state[n] + change(n) if change else self.state[n]
             node = Node.of(State(vector, self.gamma))
@@ -88,14 +97,23 @@ class CellFilter:
                 found[self.least_entropy] = node.entropy
                 found[self._least_doubtful_entropy] = node.doubtful_entropy
                 stored[self._adiabats[n]] = node.adiabat
+            if self._core is not None:
+                share, surface = self._surface_share, k.table(self.cell.surface_weights)[n]
+                found[self._core] = (
+                    (self.geometry.weight(n) - share * surface) / (1 - share) * vector
+                )
             k.accumulate(found, also=stored)
 
     def enforce(self, bound: Expr) -> None:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
         k, limits = self.k, self.limits
         k.update({self.factor: 1.0, self.failure: 0.0})
-        too_thin = lt(self._least_density, max_value(limits[0], limits[5] * self._mean_density))
-        too_cold = Or(lt(self.least_pressure, limits[1]), self.breaks_entropy_bound(bound))
+        density, pressure = self._least_density, self.least_pressure
+        if (core := self._core_node()) is not None:
+            density = min_value(density, core.density)
+            pressure = min_value(pressure, core.surest_pressure)
+        too_thin = lt(density, max_value(limits[0], limits[5] * self._mean_density))
+        too_cold = Or(lt(pressure, limits[1]), self.breaks_entropy_bound(bound))
         with k.if_any(Or(too_thin, too_cold)), k.scope():
             mean = k.reduction(SUM, COMPONENTS)
             with k.each(self.cell.node_count) as n:
@@ -111,6 +129,10 @@ class CellFilter:
                 with k.each(self.cell.node_count) as n:
                     value = margin(self._stored_node(n))
                     k.accumulate({worst: value}, also={margins[n]: value})
+                at_core = None
+                if core is not None:
+                    at_core = k.variable(conditional(lt(margin(core), worst), 1.0, 0.0))
+                    k.set(worst, min_value(worst, margin(core)))
                 failing = And(lt(worst, 0), gt(self.factor, 0))
                 k.break_unless_any(failing)
                 if self.cell.degree == 0:
@@ -120,12 +142,19 @@ class CellFilter:
                         self._transform(
                             self.cell.to_modes, self.state, lambda m, v: k.set(modes[m], v)
                         )
-                    bands = self._bands_of_worst_node(modes, margins, worst)
+                    bands = self._bands_of_worst_node(modes, margins, worst, at_core)
                     hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
-                    self._search(bands, mean, aim, aim_at_mean, worst, failing, hopeless)
+                    aim_here = aim if at_core is None else partial(_unless_core, aim, at_core)
+                    self._search(bands, mean, aim_here, aim_at_mean, worst, failing, hopeless)
                     self._rebuild(modes, mean, lt(worst, 0))
                     self.scan(entropy=True)
             k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
+
+    def _core_node(self) -> Node | None:
+        """The cell's core, if it is watched. No entropy bound applies to it."""
+        if self._core is None:
+            return None
+        return replace(Node.of(State(self._core, self.gamma)), adiabat=0)
 
     def _stored_node(self, n: Scalar) -> Node:
         return Node(self.state[n, 0], self._pressures[n], self.state[n, 7], self._adiabats[n])
@@ -167,24 +196,32 @@ class CellFilter:
         k = self.k
         with k.scope():
             for matrix in factors[:-1]:
-                partial = k.shared(self.cell.node_count, COMPONENTS)
+                halfway = k.shared(self.cell.node_count, COMPONENTS)
                 with each_product(k, matrix, values) as (row, value):
-                    k.set(partial[row], value)
-                values = partial
+                    k.set(halfway[row], value)
+                values = halfway
             with each_product(k, factors[-1], values) as (row, value):
                 store(row, value)
 
-    def _bands_of_worst_node(self, modes: Array, margins: Array, worst: Slot) -> Array:
+    def _bands_of_worst_node(
+        self, modes: Array, margins: Array, worst: Slot, at_core: Slot | None
+    ) -> Array:
         """Row ``k − 1`` is the part of degree k of the node's state, less that part's mean."""
         k, cell = self.k, self.cell
         bands, chosen = k.shared(cell.degree, COMPONENTS), k.reduction(MAX)
         with k.each(cell.node_count) as n:
             k.accumulate({chosen: conditional(eq(margins[n], worst), k.real(n), 0.0)})
+        rows, scale = cell.vandermonde, 1
+        if at_core is not None:
+            # The core lies opposite the surface's mean, as seen from the cell's.
+            rows = np.vstack([rows, cell.surface_weights @ rows])
+            scale = 1 - at_core / (1 - self._surface_share)
+            k.set(chosen, conditional(gt(at_core, 0), cell.node_count, chosen))
         with k.scope():
-            basis, vandermonde = k.shared(cell.node_count), k.table(cell.vandermonde.ravel())
+            basis, first_entry = k.shared(cell.node_count), k.index(chosen) * cell.node_count
             with k.each(cell.node_count) as m:
-                value = vandermonde[k.index(chosen) * cell.node_count + m]
-                k.set(basis[m], value - self.geometry.mode_mean(m))
+                value = k.table(rows.ravel())[first_entry + m]
+                k.set(basis[m], scale * (value - self.geometry.mode_mean(m)))
             starts = np.searchsorted(cell.mode_degrees, np.arange(1, cell.degree + 2))
             first, counts = k.table(starts), k.table(np.diff(starts))
             with k.each(cell.degree) as band:

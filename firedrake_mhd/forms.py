@@ -7,6 +7,7 @@ intervals, quadrilaterals and hexahedra the quadrature points are the nodes, whi
 On simplices the flux is interpolated first, and its interpolant is integrated exactly.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -77,7 +78,8 @@ class Quadrature:
                 self._face_rule = {"scheme": _hexahedron_face_rule(degree)}
             elif cell.dimension == 1:
                 self._face_rule = {}
-        options = self._face_rule
+        # On faces, TSFC's usual factorisation takes minutes over a Riemann solver in 3D.
+        options = self._face_rule = self._face_rule | {"metadata": {"mode": "vanilla"}}
         if mesh.extruded:
             self.dS = [fd.dS_v(mesh, **options), fd.dS_h(mesh, **options)]
         else:
@@ -164,7 +166,7 @@ class WeakDivergence:
         if d.degree:
             self.form += inner(physical_flux, grad(w)) * q.dx
         self._assembled = fd.Cofunction(self.result.function_space().dual())
-        self._assembler = get_assembler(self.form)
+        self._assembler = _assembler(self.form)
         self._dofs = d.dofs[: d.cell_count]
         self._inverse_mass = _inverse_mass(d, q)
 
@@ -198,11 +200,20 @@ class WeakDivergence:
             inner(value, z("+") if is_interior else z) * measure
             for value, measure, is_interior in faces
         )
-        assembler = get_assembler(samples)
+        assembler = _assembler(samples)
         self._updates.append(lambda: assembler.assemble().dat.copy(trace.dat))
         per_area = trace / abs(FacetJacobianDeterminant(d.mesh))
         exact = {"domain": d.mesh, "degree": 2 * d.degree}
         return [(per_area("+"), fd.dS(**exact), True), (per_area, fd.ds(**exact), False)]
+
+
+def _assembler(form: ufl.Form) -> Any:
+    with warnings.catch_warnings():
+        # UFL doubts that a quadrature rule's text identifies it, but FInAT's does.
+        warnings.filterwarnings("ignore", "Applying str")
+        assembler = get_assembler(form)
+        assembler.local_kernels  # noqa: B018  # compiles them
+    return assembler
 
 
 def _inverse_mass(d: Discretisation, q: Quadrature) -> Callable[[np.ndarray], np.ndarray]:

@@ -13,7 +13,15 @@ from firedrake_mhd.discretisation.spaces import format_point, nodal_space
 from firedrake_mhd.expressions import one_sided
 from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.constraints import ROUND_OFF, Floors
-from firedrake_mhd.physics.equations import DENSITY, ENERGY, FIELD, MOMENTUM, State, conserved
+from firedrake_mhd.physics.equations import (
+    COMPONENTS,
+    DENSITY,
+    ENERGY,
+    FIELD,
+    MOMENTUM,
+    State,
+    conserved,
+)
 from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
 from firedrake_mhd.problem import Problem
 
@@ -39,7 +47,27 @@ def initial_state(problem: Problem, primitive: Primitive) -> Function:
     state = State.from_primitive(
         parts.density, parts.momentum, parts.magnetic_field, parts.energy, problem.gamma
     )
-    return Function(d.space, name="state").interpolate(state.vector)
+    result = Function(d.space, name="state").interpolate(state.vector)
+    if d.surface_share:
+        _flatten_hollow_cells(problem, result)
+    return result
+
+
+def _flatten_hollow_cells(problem: Problem, state: Function) -> None:
+    """Where a jump inside a simplex leaves its core inadmissible, start from an average instead.
+
+    With a negative weight on a node, even the cell's mass could otherwise be negative.
+    """
+    d = problem.discretisation
+    values, masses, cells = d.nodal_values(state), d.masses(), d.cell_dofs[: d.cell_count]
+    weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
+    core = Function(nodal_space(d.mesh, 0, COMPONENTS))
+    core.dat.data_wo[cells] = np.einsum("cn,cnv->cv", weights, values) / (1 - d.surface_share)
+    pressure = Function(d.cell_space).interpolate(State(core, problem.gamma).pressure)
+    hollow = (core.dat.data_ro[cells, 0] <= 0) | (pressure.dat.data_ro[cells] <= 0)
+    shares = np.abs(masses[hollow, :, None])
+    averages = (shares * values[hollow]).sum(axis=1) / shares.sum(axis=1)
+    state.dat.data[d.dofs[: d.cell_count][hollow]] = averages[:, None]
 
 
 def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:

@@ -57,11 +57,14 @@ class Leblanc(ShockTube):
 
 
 class Vacuum(ShockTube):
-    """Magnetised gas expands into a near vacuum."""
+    """Magnetised gas expands into a near vacuum, in a closed tube."""
 
     cells, t_end = 200, 0.1
     left = dict(density=1e-12, pressure=1e-12)  # noqa: RUF012
     right = dict(density=1, magnetic_field=(0, 1), pressure=0.5)  # noqa: RUF012
+
+    def boundaries(self, mesh: Any) -> dict:
+        return {"on_boundary": Reflecting()}
 
 
 class Jet(Case):

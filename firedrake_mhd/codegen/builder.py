@@ -35,6 +35,10 @@ class Reduction:
     combine: Callable[[Expr, Expr], Expr]
     neutral: float
 
+    def start(self, shape: tuple[int, ...]) -> Expr | float:
+        """The neutral scalar or vector."""
+        return as_vector([self.neutral] * shape[0]) if shape else self.neutral
+
 
 SUM = Reduction(lambda a, b: a + b, 0.0)
 MIN = Reduction(min_value, 1e300)
@@ -229,13 +233,13 @@ class KernelBuilder(ABC):
 
     def reduction(self, kind: Reduction, components: int | None = None) -> Slot:
         """A variable that `accumulate` fills over the next `each` loop."""
-        slot = self.variable(as_vector([kind.neutral] * components) if components else kind.neutral)
+        slot = self.variable(kind.start((components,) if components else ()))
         self._reductions[slot] = kind
         return slot
 
     def restart(self, *slots: Slot) -> None:
-        """Empty scalar `reduction`s, to use them again."""
-        self.update({slot: self._reductions[slot].neutral for slot in slots})
+        """Empty `reduction`s, to use them again."""
+        self.update({slot: self._reductions[slot].start(slot.ufl_shape) for slot in slots})
 
     def accumulate(
         self, contributions: Mapping[Slot, Expr], also: Mapping[Slot, Expr] | None = None

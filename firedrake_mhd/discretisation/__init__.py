@@ -47,6 +47,18 @@ class Discretisation:
         """The number of cells on all ranks."""
         return self.comm.allreduce(self.cell_count)
 
+    @cached_property
+    def surface_share(self) -> float:
+        """``θ``, if the filter must watch each cell's *core*, and otherwise zero.
+
+        Some simplices have nodes of zero or negative weight, so that admissible nodes do not make
+        an admissible mean. The core is what is left of the mean when a share θ of the surface's
+        mean is taken out: if that is admissible too, a small step cannot drain the cell.
+        """
+        cell = self.cell
+        is_convex = self.geometry.affine and cell.weights.min() > 1e-12
+        return 1 / (cell.degree + 1) if cell.simplex and cell.degree > 1 and not is_convex else 0.0
+
     def masses(self) -> np.ndarray:
         """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
         return self.geometry.masses(np.arange(self.cell_count))

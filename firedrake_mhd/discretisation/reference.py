@@ -145,6 +145,14 @@ class ReferenceCell:
         return self.face_normals if self.simplex else self.face_normals[1::2]
 
     @cached_property
+    def surface_weights(self) -> np.ndarray:
+        """Each node's weight in a mean over the faces. None is negative."""
+        weights = np.zeros(self.node_count)
+        for face, nodes in enumerate(self.face_nodes):
+            weights[nodes] += np.abs(self._face_mass(face).sum(axis=1))
+        return weights / weights.sum()
+
+    @cached_property
     def finest_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Projections on the modes of the highest degree, each with the directions it varies in.
 

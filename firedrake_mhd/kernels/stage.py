@@ -287,19 +287,21 @@ class _StageCell(_Cell):
         undamped. Aliasing then grows them into stripes. Acting on the new state, rather than as
         one more source, this only ever shrinks modes, and leaves the stability limit alone.
         """
-        k, geometry, flow = self.k, self.geometry, State(mean, self.gamma)
-        finest, scale = k.nodal(COMPONENTS), 1 / stability_limit(self.reference)
+        k, geometry, finest = self.k, self.geometry, self.k.nodal(COMPONENTS)
+        scale = 1 / (stability_limit(self.reference) * self.nodes)
         with k.if_any(gt(strength, 0)):
             for projection, directions in self.reference.finest_parts:
+                flow = k.reduction(SUM)
                 drift = zero(COMPONENTS) if geometry.affine else k.reduction(SUM, COMPONENTS)
                 with each_product(k, projection, state) as (n, value):
-                    moved = {} if geometry.affine else {drift: geometry.weight(n) * value}
-                    k.accumulate(moved, also={finest[n]: value})
-                rate = k.reduction(SUM)
-                with k.each(1 if geometry.affine else self.nodes) as n:
-                    gradients = geometry.gradients(n, directions)
-                    speed = sum(abs(flow.normal_velocity(gradient)) for gradient in gradients)
-                    k.accumulate({rate: speed if geometry.affine else speed / self.nodes})
-                loss = k.variable(min_value(self.step * scale * strength * rate, 1))
+                    momentum, gradients = (
+                        self.state_at(n).momentum,
+                        geometry.gradients(n, directions),
+                    )
+                    found = {flow: sum(abs(dot(momentum, gradient)) for gradient in gradients)}
+                    if not geometry.affine:
+                        found[drift] = geometry.weight(n) * value
+                    k.accumulate(found, also={finest[n]: value})
+                loss = k.variable(min_value(self.step * scale * strength * flow / mean[0], 1))
                 with k.each(self.nodes) as n:
                     k.set(state[n], state[n] - loss * (finest[n] - drift))
