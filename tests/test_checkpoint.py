@@ -226,15 +226,17 @@ def test_version_1_opens_for_ever():
         "2k",
         True,
     )
-    assert checkpoint.least_entropy.dat.data_ro.shape == (9,)
+    assert checkpoint.least_entropy.dat.data_ro.min() == 0.2169646043479321
+    assert checkpoint.limiting.dat.data_ro.max() == 0.0
 
-    # A density of 2 + y at rest in a uniform field: only the flux's dissipation at y = 0 moves it.
+    # Two steps after a density of 2 + y at rest, in a uniform field and pressure.
+    values = checkpoint.state.dat.data_ro
+    assert values.shape == (81, 8)
+    assert (values[:, 0].min(), values[:, 0].max()) == (2.0159868855027496, 2.9785708615469066)
+    np.testing.assert_allclose(values[:, 1:] - (0, 0, 0, 0.5, 0, 0, 2.625), 0, atol=1e-13)
     y = fd.SpatialCoordinate(checkpoint.mesh)[1]
-    density = fd.Function(checkpoint.state.sub(0).function_space().collapse()).interpolate(2 + y)
-    heights = density.dat.data_ro - 2
-    inner = (heights > 0.4) & (heights < 0.6)
-    assert inner.sum() == 9
-    np.testing.assert_allclose(checkpoint.state.dat.data_ro[inner, 0], 2.5, atol=1e-4)
+    moment = fd.assemble(checkpoint.state[0] * y * fd.dx)
+    assert moment == pytest.approx(1.332340943196336, rel=1e-14)
 
     solver = MHDSolver.from_checkpoint(checkpoint)
     solver.run(0.004, 0.001)
