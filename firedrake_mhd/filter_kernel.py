@@ -254,10 +254,10 @@ class CellFilter:
         """Illinois iteration on ``[0, factor]``, which keeps the admissible end in `factor`."""
         k, good = self.k, self.factor
         bad = k.variable(conditional(And(failing, hopeless), 0.0, good))
-        k.set(good, conditional(failing, 0.0, good))
         # Capping the violation keeps a wild node from pinning the secant to the other end.
         g_good = k.variable(max_value(aim_at_mean, 0))
         g_bad = k.variable(conditional(failing, max_value(worst, -1), -1.0))
+        k.set(good, conditional(failing, 0.0, good))
         last_side = k.variable(0.0)
         with k.repeat(MAX_ITERATIONS):
             is_open = gt(bad - good, TOLERANCE)

@@ -50,7 +50,7 @@ class Problem:
     def __init__(
         self,
         discretisation: Discretisation,
-        gamma: float,
+        gamma: Any,
         entropy_filter: EntropyFilter | None,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
-from pyop2.caching import memory_and_disk_cache
+from pyop2.caching import disk_only_cache, memory_cache
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 
@@ -96,7 +96,8 @@ class Device(ABC):
         return buffer
 
 
-@memory_and_disk_cache(hashkey=lambda k, comm: k.fingerprint, bcast=True)
+@memory_cache(hashkey=lambda k, comm: k.fingerprint)
+@disk_only_cache(hashkey=lambda k, comm: k.fingerprint, bcast=True)
 def device_code(k: KernelBuilder, comm: MPI.Comm) -> str:
     """The code that loopy generates for a kernel, from PyOP2's cache if it is there."""
     return k.generate()

@@ -1,0 +1,100 @@
+"""Seeded random Riemann problems with the defaults: none may fail.
+
+Density and pressure ratios go up to 1e8, Mach numbers up to 100, and β down to 1e-8.
+"""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from firedrake_mhd import MHDSolver, PositivityError, Primitive
+from firedrake_mhd.cases.meshes import box
+from firedrake_mhd.cases.paper import either
+
+#: Cell type, cells along an axis, and degree. The problems take turns among these.
+GRIDS = [
+    ("interval", 48, 2),
+    ("quadrilateral", 12, 2),
+    ("interval", 48, 3),
+    ("quadrilateral", 10, 3),
+    ("interval", 32, 4),
+    ("triangle", 8, 3),
+    ("interval", 48, 1),
+    ("triangle", 6, 4),
+]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one problem went. `error` is empty if it finished, positive and conservative."""
+
+    seed: int
+    steps: int
+    rejected_steps: int
+    error: str
+
+
+def solve(seed: int, mesh: fd.MeshGeometry, degree: int) -> Outcome:
+    """Two random states in periodic bands, until the fastest wave has crossed a fifth of the box."""
+    random = np.random.default_rng(seed)
+    gamma = random.choice([1.4, 5 / 3, 2])
+    x = fd.SpatialCoordinate(mesh)
+    waves = np.array([(1, 0), (1, 1), (1, 2)][random.integers(3) if len(x) == 2 else 0])
+    normal = np.append(waves, 0) / np.linalg.norm(waves)
+
+    def direction() -> np.ndarray:
+        vector = random.normal(size=3)
+        return vector / np.linalg.norm(vector)
+
+    density, pressure = 10 ** random.uniform(-8, 0, (2, 2))
+    if seed % 5 == 0:  # the extremes themselves
+        density, pressure = random.permutation([1, 1e-8]), random.permutation([1, 1e-8])
+    sound = np.sqrt(gamma * pressure / density)
+    velocity = [direction() * c * 10 ** random.uniform(-1, 2) for c in sound]
+    field = np.array([direction() * np.sqrt(2 * p / 10 ** random.uniform(-8, 2)) for p in pressure])
+    # Both sides share the weaker normal field, so that div B = 0 and β stays in range.
+    along = field @ normal
+    field += (along[np.abs(along).argmin()] - along)[:, None] * normal
+
+    left, right = (
+        Primitive(density=d, pressure=p, velocity=fd.Constant(v), magnetic_field=fd.Constant(b))
+        for d, p, v, b in zip(density, pressure, velocity, field, strict=True)
+    )
+    phase = sum(fd.Constant(n) * coordinate for n, coordinate in zip(waves, x, strict=False))
+    initial = either(fd.sin(2 * fd.pi * phase + fd.Constant(random.uniform(0, 1))) > 0, left, right)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the initial magnetic field")  # a staircase of nodes
+        solver = MHDSolver(mesh, initial, degree=degree, gamma=gamma)
+    fast = np.sqrt(sound**2 + (field**2).sum(axis=1) / density)
+    mass, error = fd.assemble(solver.density * solver.dx), ""
+    try:
+        solver.run(0.2 / (np.linalg.norm(velocity, axis=1) + fast).max(), progress=False)
+    except PositivityError as failure:
+        error = str(failure)
+    nodes = solver.state.function_space().sub(0).collapse()
+    least = fd.Function(nodes).interpolate(fd.min_value(solver.density, solver.pressure))
+    if not least.dat.data_ro.min() > 0:
+        error = "the density or the pressure is not positive"
+    elif not abs(fd.assemble(solver.density * solver.dx) / mass - 1) < 1e-11:
+        error = "mass is not conserved"
+    return Outcome(seed, solver.statistics.steps, solver.statistics.rejected_steps, error)
+
+
+def soak(seeds: range) -> list[Outcome]:
+    """Solve the problems of some seeds."""
+    meshes = [box(cell, cells) for cell, cells, _ in GRIDS]
+    return [solve(s, meshes[s % len(GRIDS)], GRIDS[s % len(GRIDS)][2]) for s in seeds]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=200)
+    outcomes = soak(range(parser.parse_args().count))
+    for outcome in outcomes:
+        if outcome.error:
+            print(outcome)
+    print(f"{sum(bool(o.error) for o in outcomes)} of {len(outcomes)} failed")
+    raise SystemExit(any(outcome.error for outcome in outcomes))
