@@ -16,6 +16,7 @@ _HOMES = {
     "Gravity": "physics.sources",
     "HistoryOutput": "outputs",
     "MHDSolver": "solver",
+    "Operators": "operators",
     "Outflow": "physics.boundaries",
     "Output": "outputs",
     "PositivityError": "splitting",

@@ -52,7 +52,8 @@ def substitute(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> 
 
 def one_sided(expression: Expr, discretisation: Discretisation) -> Expr:
     """Make each cell take its own side of a jump that lies on a face."""
-    mesh, inside = discretisation.mesh, []
+    mesh = discretisation.mesh
+    inside: list[Expr] = []
 
     def move_inside(node: Expr) -> Expr | None:
         if not (isinstance(node, SpatialCoordinate) or node is mesh.coordinates):

@@ -211,7 +211,7 @@ class CellFilter:
         bands, chosen = k.shared(cell.degree, COMPONENTS), k.reduction(MAX)
         with k.each(cell.node_count) as n:
             k.accumulate({chosen: conditional(eq(margins[n], worst), k.real(n), 0.0)})
-        rows, scale = cell.vandermonde, 1
+        rows, scale = cell.vandermonde, 1.0
         if at_core is not None:
             # The core lies opposite the surface's mean, as seen from the cell's.
             rows = np.vstack([rows, cell.surface_weights @ rows])

@@ -25,7 +25,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
-from firedrake_mhd.physics.equations import COMPONENTS, State, pad, powell_source
+from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import WHOLE_BOUNDARY, Problem
 
@@ -243,7 +243,7 @@ def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
         return as_vector([-dot(state.magnetic_field, direction)])
 
     def centred(left: State, right: State, normal: Expr) -> Expr:
-        return 0.5 * (flux(left, normal) + flux(right, normal))
+        return as_vector([-centred_field(left, right, normal)])
 
     return WeakDivergence(problem, u, flux, centred, 1)
 

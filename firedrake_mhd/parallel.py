@@ -50,8 +50,9 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
 
 def _portable_type(error: Exception) -> type[Exception]:
     """The nearest built-in type of an error that can be made from a message alone."""
+    kinds: tuple = type(error).__mro__
     return next(
         kind
-        for kind in type(error).__mro__
+        for kind in kinds
         if kind.__module__ == "builtins" and not issubclass(kind, UnicodeError | ExceptionGroup)
     )

@@ -57,7 +57,7 @@ class Problem:
     ) -> None:
         if isinstance(gamma, Constant) and not gamma.ufl_shape:
             gamma = float(gamma)
-        if not (isinstance(gamma, Real) and 1 < gamma < inf):
+        if not (isinstance(gamma, Real) and 1 < float(gamma) < inf):
             raise ValueError(f"gamma must be a number greater than 1, not {gamma!r}")
         if not isinstance(entropy_filter, EntropyFilter | None):
             raise ValueError(

@@ -129,6 +129,7 @@ class MHDSolver:
         self._physical = State(state, problem.gamma)
         self._limiting = Function(d.cell_space, name="limiting")
         self._div_b: Function | None = None
+        self._is_unchecked = False  # stays set while the user's changes are being refused
         self._backend = create_backend(backend, problem, device)
         self._stepper = stepper = Stepper(
             self._backend,
@@ -186,7 +187,7 @@ class MHDSolver:
         running.run(self, self._stepper, self._advancing, t_end, dt, outputs, progress)
 
     def step(self, dt: float | None = None) -> float:
-        """Advance by `dt`, subdivided if need be, or by one stable step. Returns the time gained."""
+        """Advance by `dt`, subdivided if need be, or by a stable step. Returns the time gained."""
         dt, stepper, start = _step_size(dt), self._stepper, self.t
         with self._advancing():
             if dt is None:
@@ -205,7 +206,8 @@ class MHDSolver:
             yield
         finally:
             if self.statistics.steps != steps:
-                self._backend.store(self._state, self._limiting)
+                self._backend.store(self._state)
+                self._backend.store_limiting(self._limiting)
         if self._div_b is not None:
             self._backend.store_div_b(self._div_b)
 
@@ -219,10 +221,8 @@ class MHDSolver:
             self._stepper.start()
             self._is_unchecked = False
 
-    _is_unchecked = False
-
     def save_checkpoint(self, path: str | PathLike) -> None:
-        """Write all that `from_checkpoint` needs. An earlier file is replaced only by a whole one."""
+        """Write all that `from_checkpoint` needs. Only a whole file replaces an earlier one."""
         self._adopt_changes()
         least_entropy = Function(self._limiting.function_space(), name="least_entropy")
         self._backend.store_entropy(least_entropy)

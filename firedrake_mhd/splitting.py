@@ -212,7 +212,7 @@ class Stepper:
     def _count(self, report: np.ndarray) -> None:
         totals = self.statistics
         totals.steps += 1
-        share = float(report[Report.FILTERED]) / (len(SSPRK3) * self._cell_count)
+        share = float(report[Report.FILTERED] / (len(SSPRK3) * self._cell_count))
         totals.filtered_share += (share - totals.filtered_share) / totals.steps
         totals.flattened_cells += int(report[Report.FLATTENED])
         totals.max_limiting = max(totals.max_limiting, float(report[Report.MAX_LIMITING]))
@@ -244,7 +244,7 @@ class Stepper:
             )
         control.caution, control.crawling_steps = 1.0, 0
         raise PositivityError(
-            f"at t = {self.t:.9g}, {cause}. The solver holds the last good state, which can be saved"
+            f"at t = {self.t:.9g}, {cause}. The solver holds the last good state, for saving"
         )
 
     def _describe(self, local_failure: tuple[Failure, np.ndarray] | None) -> str:

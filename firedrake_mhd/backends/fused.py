@@ -12,7 +12,8 @@ from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.discretisation.layout import Layout, deinterleave, interleave
 from firedrake_mhd.kernels.ghost import face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
-from firedrake_mhd.kernels.stage import fused_stage, survey
+from firedrake_mhd.kernels.single import survey
+from firedrake_mhd.kernels.stage import fused_stage
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 
@@ -79,7 +80,7 @@ class FusedBackend:
         self._accepted, self._spare = self._spare, self._accepted
 
     def locate_failure(self) -> tuple[Failure, np.ndarray] | None:
-        """What went wrong on this rank and in which cell, `Failure.NONE` being a non-finite value."""
+        """What went wrong on this rank, and where. `Failure.NONE` is a non-finite value."""
         layout = self.layout
         rows = deinterleave(self._host_report())
         cells = np.concatenate([layout.cells, *(faces[:, 0] for faces in layout.boundary_faces)])
@@ -113,18 +114,34 @@ class FusedBackend:
         return changed
 
     def survey(self, least_entropy: Function | None = None) -> None:
-        """Prepare a loaded state for stepping: fill `report`, and find or set the entropy bounds."""
-        found = self._surveyed()
+        """Prepare a loaded state for stepping: fill `report`, and find or set its entropies."""
+        found = self.apply(survey)[:, -1]
+        self.set_entropy(found if least_entropy is None else self.layout.pack_cells(least_entropy))
+
+    def set_entropy(self, values: np.ndarray | float) -> None:
+        """Fill the accepted level's entropy row, from ``[batch, lane]``."""
         level = self._host_level()
-        entropy = found[:, -1] if least_entropy is None else self.layout.pack_cells(least_entropy)
-        self.layout.cell_part(level)[:, -1] = entropy
+        self.layout.cell_part(level)[:, -1] = values
         self._commit(level)
 
-    def store(self, state: Function, limiting: Function) -> None:
-        """Copy out the accepted state, and the last stage's ``1 − f``."""
-        layout = self.layout
-        layout.unpack(layout.cell_part(self._host_level()), state)
-        layout.unpack_cells(self._host_report()[: layout.batches, Report.LIMITING], limiting)
+    def apply(self, kernel: Callable[[KernelBuilder, Problem], None]) -> np.ndarray:
+        """Run one of `kernels.single` on the accepted state, and return its result's batches."""
+        self._stage_values[:] = 0, 0, True, True
+        key = kernel, self._accepted
+        if key not in self._launches:
+            k = self._kernel(kernel.__name__, lambda k: kernel(k, self.problem))
+            self._launches[key] = self._bind(k, self._accepted, self._spare)
+        self._launches[key]()
+        return self.layout.cell_part(self.device.read(self._levels[self._spare]))
+
+    def store(self, state: Function) -> None:
+        """Copy out the accepted state."""
+        self.layout.unpack(self.layout.cell_part(self._host_level()), state)
+
+    def store_limiting(self, limiting: Function) -> None:
+        """Copy out the last ``1 − f``."""
+        values = self._host_report()[: self.layout.batches, Report.LIMITING]
+        self.layout.unpack_cells(values, limiting)
 
     def store_entropy(self, least_entropy: Function) -> None:
         """Copy out what the next stage's entropy bounds will be made from."""
@@ -132,7 +149,7 @@ class FusedBackend:
 
     def store_div_b(self, div_b: Function) -> None:
         """Compute the global ``∇·B`` of the accepted state."""
-        self.layout.unpack(self._surveyed(), div_b)
+        self.layout.unpack(self.apply(survey), div_b)
 
     def _host_level(self) -> np.ndarray:
         return self.device.read(self._levels[self._accepted])
@@ -143,15 +160,6 @@ class FusedBackend:
 
     def _host_report(self) -> np.ndarray:
         return self.device.read(self._report).reshape(-1, len(Report), self.device.lanes)
-
-    def _surveyed(self) -> np.ndarray:
-        self._stage_values[:] = 0, 0, True, True
-        key = "survey", self._accepted
-        if key not in self._launches:
-            k = self._kernel("survey", lambda k: survey(k, self.problem))
-            self._launches[key] = self._bind(k, self._accepted, self._spare)
-        self._launches[key]()
-        return self.layout.cell_part(self.device.read(self._levels[self._spare]))
 
     def _inner_addresses(self, faces: np.ndarray) -> np.ndarray:
         nodes = self.problem.discretisation.cell.face_nodes[faces[:, 1]]

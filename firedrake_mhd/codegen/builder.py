@@ -286,7 +286,8 @@ class KernelBuilder(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A hash that tells kernels apart, and is far quicker to find than their code."""
-        text = f"{lp.VERSION} {type(self.target)} {self.target_revision} {self.arguments} {self.program.describe()}"
+        target = lp.VERSION, type(self.target), self.target_revision
+        text = f"{target} {self.arguments} {self.program.describe()}"
         return hashlib.sha256(text.encode()).hexdigest()
 
     def to_loopy(self, target: lp.TargetBase | None = None) -> lp.TranslationUnit:

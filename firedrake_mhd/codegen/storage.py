@@ -54,7 +54,7 @@ class Array:
     def __getitem__(self, key: Any) -> Any:
         row, column = key if isinstance(key, tuple) else (key, slice(None) if self.columns else 0)
         is_vector = isinstance(column, slice)
-        columns = range(self.columns or 1)[column] if is_vector else [column]
+        columns: Any = range(self.columns or 1)[column] if is_vector else [column]
         places = [
             self.locate(self.row_stride * row + (self.offset + self.column_stride * c))
             for c in columns

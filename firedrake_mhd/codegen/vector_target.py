@@ -21,7 +21,23 @@ from firedrake_mhd.codegen.pointwise import Scalar
 PREFIX = "vector_"
 #: Functions of the C library, which are applied lane by lane, and their numbers of arguments.
 LIBRARY = dict.fromkeys(
-    "sqrt fabs exp log erf sin cos tan asin acos atan sinh cosh tanh".split(), 1
+    [
+        "sqrt",
+        "fabs",
+        "exp",
+        "log",
+        "erf",
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+    ],
+    1,
 )
 LIBRARY |= dict.fromkeys(("fmin", "fmax", "pow", "atan2"), 2)
 #: The functions that are single instructions, which need no loop.
@@ -100,7 +116,8 @@ def vector_target(lanes: int) -> lp.CTarget:
         f"typedef double vector __attribute__((vector_size({size}), aligned(8)));",
         f"typedef int64_t mask __attribute__((vector_size({size})));",
         *(
-            f"static inline __attribute__((always_inline)) {kind} {PREFIX}{name}({takes}) {{ {body} }}"
+            f"static inline __attribute__((always_inline))\n"
+            f"{kind} {PREFIX}{name}({takes}) {{ {body} }}"
             for name, (kind, takes, body) in definitions.items()
         ),
     ]

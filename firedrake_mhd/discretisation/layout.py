@@ -71,7 +71,7 @@ class Layout:
         order = np.arange(0)
         if count:
             order = KDTree(discretisation.geometry.centres[:count], leafsize=lanes).indices
-        waits = remote.any(axis=1)[order]
+        waits = np.asarray(remote.any(axis=1))[order]
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
         self.batches = len(self.cells) // lanes
         self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches

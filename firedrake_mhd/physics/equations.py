@@ -121,6 +121,11 @@ class State(Variable):
         )
 
 
+def centred_field(left: State, right: State, normal: Expr) -> Expr:
+    """The face value of ``B·n`` that the global ``∇·B`` is made from."""
+    return 0.5 * dot(left.magnetic_field + right.magnetic_field, normal)
+
+
 def powell_source(state: State, div_b: Expr) -> Expr:
     """Powell's term ``−(0, B, v, v·B) ∇·B``."""
     v, field = state.velocity, state.magnetic_field

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ufl import And, conditional, dot, ge, gt, max_value, min_value, sqrt
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.equations import State, conserved
+from firedrake_mhd.physics.equations import State, centred_field, conserved
 
 RiemannSolver = Callable[[State, State, Expr], Expr]
 
@@ -69,7 +69,7 @@ def _sharpened_hll(solver: RiemannSolver, left: State, right: State, normal: Exp
     The sharper solvers assume a continuous ``B·n``, which DG does not give them. Applied
     directly, they make negative pressures at low β.
     """
-    mean = 0.5 * dot(left.magnetic_field + right.magnetic_field, normal)
+    mean = centred_field(left, right, normal)
 
     def with_mean_normal_field(state: State) -> State:
         own = dot(state.magnetic_field, normal)

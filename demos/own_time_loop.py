@@ -1,0 +1,33 @@
+"""Orszag–Tang in a time loop of one's own: Heun's method, from the public forms and filter."""
+
+from firedrake import PETSc, assemble
+from options import parse_options
+
+from firedrake_mhd import Operators, overview
+from firedrake_mhd.cases.paper import OrszagTang
+
+options = parse_options(__doc__, quick={"cells": 32, "degree": 2, "t_end": 0.25})
+solver = OrszagTang().solver(options.cells, degree=options.degree)
+operators, u = Operators(solver), solver.state
+steps = round(options.t_end * options.cells * 4 * (options.degree + 1) ** 2) + 1
+dt = options.t_end / steps
+
+# The weak form is plain UFL. Against the test function 1, it gives the rate of change of mass.
+form = operators.flux_form(0.0)
+mass_rate = solver.mesh.comm.allreduce(assemble(form).dat.data_ro[:, 0].sum())
+PETSc.Sys.Print(f"The weak form changes the mass at the rate {mass_rate:.1e}")
+
+bound = operators.entropy_bound(0.0)
+for step in range(steps):
+    start = u.copy(deepcopy=True)
+    for a, b, t in ((0.0, 1.0, step * dt), (0.5, 0.5, (step + 1) * dt)):
+        l1, l2 = operators.l1(t), operators.l2(t)
+        u.assign(a * start + b * u + b * dt * l1)
+        operators.filter(bound)  # He
+        bound = operators.entropy_bound(t)  # before the Powell term, which does not keep entropy
+        u.assign(u + b * dt * l2)
+        operators.filter()  # Hp
+
+solver.limiting.assign(operators.limiting)
+overview(solver, options.output / "own_time_loop.png")
+PETSc.Sys.Print(f"Took {steps} steps, and wrote {options.output / 'own_time_loop.png'}")

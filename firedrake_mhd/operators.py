@@ -1,0 +1,98 @@
+"""The weak forms and the filter, for use in a time loop of one's own."""
+
+from functools import cached_property
+
+import numpy as np
+from firedrake import Function
+from ufl import Form
+
+from firedrake_mhd import forms
+from firedrake_mhd.backends.fused import FusedBackend
+from firedrake_mhd.codegen.host import Host
+from firedrake_mhd.discretisation.spaces import format_point
+from firedrake_mhd.kernels.single import entropy_bound, filter_cells
+from firedrake_mhd.parallel import raise_anywhere
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.splitting import TROUBLE, PositivityError
+
+
+class Operators:
+    """The parts of a solver's scheme, one by one. All act on ``solver.state``, and are collective.
+
+    Parameters
+    ----------
+    solver
+        Supplies the state, boundaries, sources, flux and filter settings. Its time and statistics
+        are left alone.
+
+    Attributes
+    ----------
+    limiting
+        ``1 − f`` in each cell, from the last `filter`.
+    """
+
+    def __init__(self, solver: MHDSolver) -> None:
+        self._solver, self._problem, self._state = solver, solver._problem, solver.state
+        d = self._problem.discretisation
+        self._kernels = FusedBackend(self._problem, Host(d.comm))
+        self.limiting = Function(d.cell_space, name="limiting")
+
+    def flux_form(self, t: float) -> Form:
+        """The weak form of L1. On simplices it holds for the state as it is now."""
+        self._problem.time.assign(t)
+        self._flux.update()
+        return self._flux.form
+
+    def l1(self, t: float) -> Function:
+        """Minus the divergence of the flux: `flux_form`, times the inverse mass matrix."""
+        self._problem.time.assign(t)
+        return self._flux.solve().copy(deepcopy=True)
+
+    def l2(self, t: float) -> Function:
+        """The Powell term and the sources."""
+        self._problem.time.assign(t)
+        powell, others = forms.source_terms(self._problem, self._state, self._div_b.solve()[0])
+        return Function(self._state.function_space()).interpolate(powell + others)
+
+    def entropy_bound(self, t: float) -> Function:
+        """For each cell, the least entropy nearby, less the tolerance: what He is to enforce."""
+        self._problem.time.assign(t)
+        self._kernels.load(self._state)
+        self._kernels.survey()
+        bound = Function(self.limiting.function_space(), name="entropy_bound")
+        self._kernels.layout.unpack_cells(self._kernels.apply(entropy_bound)[:, -1], bound)
+        return bound
+
+    def filter(self, bound: Function | None = None) -> None:
+        """Apply He with a `bound`, or Hp without. A cell that is admissible is left untouched.
+
+        Raises
+        ------
+        PositivityError
+            If Hp finds a cell's mean inadmissible, or the state is not finite. The state is then
+            unchanged. He flattens such a cell to its mean instead.
+        """
+        kernels, d = self._kernels, self._problem.discretisation
+        if bound is not None and getattr(bound, "function_space", list)() != d.cell_space:
+            raise ValueError("bound must be a Function like those that entropy_bound returns")
+        is_finite = np.isfinite(self._state.dat.data_ro).all()
+        raise_anywhere(d.comm, None if is_finite else "the state is not finite", PositivityError)
+        kernels.load(self._state)
+        kernels.set_entropy(0.0 if bound is None else kernels.layout.pack_cells(bound))
+        filtered = kernels.apply(filter_cells)
+        if bound is None:
+            found = kernels.locate_failure()
+            message = f"{TROUBLE[found[0]]} near {format_point(found[1])}" if found else None
+            raise_anywhere(d.comm, message, PositivityError)
+        kernels.layout.unpack(filtered, self._state)
+        kernels.store_limiting(self.limiting)
+
+    @cached_property
+    def _flux(self) -> forms.WeakDivergence:
+        riemann = RIEMANN_SOLVERS[self._solver.riemann]
+        return forms.flux_divergence(self._problem, self._state, riemann)
+
+    @cached_property
+    def _div_b(self) -> forms.WeakDivergence:
+        return forms.field_divergence(self._problem, self._state)
