@@ -239,10 +239,13 @@ class WorkGroupBuilder(KernelBuilder):
                 self.program.directive("break;")
 
     def only_if(self, test: Scalar) -> AbstractContextManager[None]:
-        return (super() if self._barriers.in_phase else self._flow).only_if(test)
+        return super().only_if(test) if self._barriers.in_phase else self._flow.only_if(test)
 
     def break_if(self, test: Scalar) -> None:
-        (super() if self._barriers.in_phase else self._flow).break_if(test)
+        if self._barriers.in_phase:
+            super().break_if(test)
+        else:
+            self._flow.break_if(test)
 
     @contextmanager
     def _on_items(self, first: int, stop: int) -> Iterator[None]:
