@@ -269,6 +269,8 @@ def value_range(pictures: Sequence[Picture], log: bool) -> tuple[float, float]:
         lower = upper / 10**_DECADES if field in _SPARSE or not len(values) else values.min()
         return min(lower, upper / 1.01), upper
     lower, upper = values.min(), values.max()
+    if field in ("density", "pressure", "magnetic_pressure"):
+        lower = max(lower, 0)  # Anything less is an undershoot between nodes.
     if field == "div_b":
         lower, upper = min(lower, -upper), max(upper, -lower)
     # A uniform field would otherwise show its round-off.
