@@ -6,12 +6,13 @@ from math import pi
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, SpatialCoordinate, cos, sin
+from firedrake import Constant, SpatialCoordinate, assemble, cos, dx, sin
 from mpi4py import MPI
 
 from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.solver import MHDSolver
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,17 @@ class Wave(Case):
 
     def initial(self, mesh: Any) -> Primitive:
         return self.exact(mesh, Constant(0))
+
+    def error(self, solver: MHDSolver) -> float:
+        """The mean absolute error at the solver's time, summed over ρ, v, B and P."""
+        exact = self.exact(solver.mesh, Constant(solver.t))
+        misses = [
+            solver.density - exact.density,
+            *(solver.velocity - exact.velocity),
+            *(solver.magnetic_field - exact.magnetic_field),
+            solver.pressure - exact.pressure,
+        ]
+        return float(assemble(sum(map(abs, misses)) * dx(degree=2 * solver.degree + 2)))
 
     def _phase(self, mesh: Any, t: Any, speed: float) -> Any:
         x = SpatialCoordinate(mesh)
