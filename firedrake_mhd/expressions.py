@@ -25,10 +25,7 @@ class Time(Constant):
     """The time, as a ``Constant`` that Python arithmetic cannot freeze at its first value."""
 
     def evaluate(self, *_: Any) -> NoReturn:
-        raise ValueError(
-            "t is a UFL expression, not a number: use UFL's sin, exp or conditional, "
-            "not those of math or NumPy"
-        )
+        raise TypeError("t is a UFL expression, not a number")
 
     __float__ = evaluate
 
@@ -94,7 +91,13 @@ class PointFunction:
         self._discretisation = discretisation
         self._state = Coefficient(discretisation.space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
-        expression = build(State(self._state, gamma), self._normal)
+        try:
+            expression = build(State(self._state, gamma), self._normal)
+        except TypeError as error:
+            raise ValueError(
+                f"{name} failed with: {error}. Its arguments are UFL expressions, so use UFL's "
+                "sin, exp or conditional on them, not those of math or NumPy"
+            ) from error
         require_mesh(expression, discretisation.mesh, name)
         self._expression = one_sided(expand_derivatives(expression), discretisation)
         self._fields: dict[Expr, int] = {}

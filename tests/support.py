@@ -5,6 +5,7 @@ import numpy as np
 
 from firedrake_mhd import EntropyFilter, Primitive
 
+GAMMA = 5 / 3
 #: Positivity alone: the entropy bound never binds.
 NO_ENTROPY_BOUND = EntropyFilter(entropy_tolerance=1e300)
 
@@ -25,19 +26,38 @@ def explosion(mesh, field=1.0):
     """A pressure jump of 1000 across a circle that cuts through cells."""
     r2 = sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh))
     pressure = fd.conditional(r2 < 0.27**2, 100, 0.1)
-    return Primitive(density=1, pressure=pressure, magnetic_field=(field, field / 2))
+    return Primitive(density=1, pressure=pressure, magnetic_field=fd.Constant((field, field / 2)))
 
 
 def total(solver, expression):
     return fd.assemble(expression * solver.dx)
 
 
-def nodal(solver, expression):
-    """The values of a scalar at this rank's nodes."""
-    return fd.Function(solver.state.sub(0).function_space().collapse()).interpolate(expression).dat.data_ro
+def pressure_of(u, gamma=GAMMA):
+    """Of an array whose last axis is the state."""
+    motion, field = (u[..., 1:4] ** 2).sum(axis=-1) / u[..., 0], (u[..., 4:7] ** 2).sum(axis=-1)
+    return (gamma - 1) * (u[..., 7] - motion / 2 - field / 2)
+
+
+def is_positive(solver):
+    u = solver.state.dat.data_ro
+    return bool((u[:, 0] > 0).all() and (pressure_of(u, solver.gamma) > 0).all())
 
 
 def difference(a, b):
     """The largest difference of two solvers' states on one mesh, relative to the largest value."""
     first, second = a.state.dat.data_ro, b.state.dat.data_ro
     return np.abs(first - second).max() / np.abs(first).max()
+
+
+def by_position(solver):
+    """The positions and states of all ranks' nodes, in an order that is the same on any of them."""
+    mesh, space = solver.mesh, solver.state.function_space()
+    x = fd.SpatialCoordinate(mesh)
+    cells = fd.VectorFunctionSpace(mesh, solver.limiting.ufl_element(), dim=len(x))
+    centre = fd.Function(cells).interpolate(x)
+    padding = [0] * (8 - 2 * len(x))
+    keys = fd.Function(space).interpolate(fd.as_vector([*centre, *x, *padding])).dat.data_ro
+    keys, values = (np.vstack(mesh.comm.allgather(a)) for a in (keys, solver.state.dat.data_ro))
+    order = np.lexsort((keys + 1e-11).round(8).T[::-1])
+    return keys[order, : 2 * len(x)], values[order]

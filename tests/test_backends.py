@@ -34,7 +34,9 @@ def conditions(mesh):
 def both(mesh, initial, degree, entropy_filter=None):
     boundaries = conditions(mesh)
     x = fd.SpatialCoordinate(mesh)[0]
-    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state] if boundaries else []
+    sources = (
+        [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state] if boundaries else []
+    )
     return [
         MHDSolver(
             mesh,

@@ -1,0 +1,149 @@
+"""Errors against exact solutions, the reference solutions and the C baseline."""
+
+import subprocess
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from support import GAMMA, NO_ENTROPY_BOUND, by_position, total
+
+from firedrake_mhd import Dirichlet, EntropyFilter, MHDSolver, Primitive
+from firedrake_mhd.cases.errors import (
+    brio_wu_error,
+    mean_density,
+    orszag_tang_error,
+    vortex_entries,
+)
+from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
+from firedrake_mhd.cases.paper import BrioWu, OrszagTang
+from firedrake_mhd.cases.waves import AlfvenWave, FastWave, LinearAlfvenWave, SlowWave
+
+BASELINE = Path(__file__).parents[1] / "benchmarks" / "baseline" / "run"
+
+
+@pytest.mark.parametrize(
+    ("cell", "order", "counts"),
+    [
+        ("interval", 1, (16, 32)),
+        ("quadrilateral", 1, (16, 32)),
+        ("triangle", 2, (12, 24)),
+        ("hexahedron", 1, (8, 16)),
+        ("tetrahedron", 1, (6, 12)),
+    ],
+)
+def test_third_order_at_degree_two_on_bent_meshes(cell, order, counts):
+    case, errors = AlfvenWave((1, 1, 1)[: DIMENSIONS[cell]]), []
+    for count in counts:
+        mesh = bent(box(cell, count), 0.03, order)
+        solver = case.solver(degree=2, mesh=mesh, entropy_filter=NO_ENTROPY_BOUND)
+        solver.run(0.1)
+        errors.append(case.error(solver))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.5)
+
+
+def test_the_default_filter_leaves_a_wave_of_uniform_entropy_alone():
+    case, errors = AlfvenWave((1, 1)), []
+    for entropy_filter in NO_ENTROPY_BOUND, None, EntropyFilter.paper():
+        solver = case.solver(12, entropy_filter=entropy_filter)
+        solver.run(0.25)
+        errors.append(case.error(solver))
+    free, default, published = errors
+    assert default == pytest.approx(free, rel=0.1)
+    assert published > 10 * free
+
+
+@pytest.mark.parametrize("kind", [FastWave, SlowWave, LinearAlfvenWave])
+def test_linear_waves_travel_at_their_speeds(kind):
+    case = kind((1,))
+    solver = case.solver(64, degree=2)
+    solver.run(0.3)
+    assert case.error(solver) < 1e-3 * case.amplitude
+
+
+def manufactured(mesh, t):
+    """A solution with its Dirichlet data and source, from the equations in primitive form."""
+    x, y = fd.SpatialCoordinate(mesh)
+    time = fd.variable(t)
+    density, pressure = 2 + fd.sin(3 * x + y - 2 * time), 2 + fd.cos(x - 2 * y + 3 * time)
+    v = fd.as_vector([0.5 * fd.cos(2 * y + time), 0.3 * fd.sin(x - time)])
+    b = fd.as_vector([fd.sin(y + time), fd.cos(2 * x - time)])
+    total_pressure = pressure + fd.dot(b, b) / 2
+    energy = pressure / (GAMMA - 1) + density * fd.dot(v, v) / 2 + fd.dot(b, b) / 2
+    stress = density * fd.outer(v, v) - fd.outer(b, b) + total_pressure * fd.Identity(2)
+    force = fd.diff(density * v, time) + fd.div(stress)
+    induction = fd.diff(b, time) + fd.div(fd.outer(b, v) - fd.outer(v, b))
+    source = [
+        fd.diff(density, time) + fd.div(density * v),
+        *(force[0], force[1], 0),
+        *(induction[0], induction[1], 0),
+        fd.diff(energy, time) + fd.div((energy + total_pressure) * v - fd.dot(v, b) * b),
+    ]
+    return Primitive(density=density, velocity=v, magnetic_field=b, pressure=pressure), source
+
+
+def manufactured_solver(count):
+    mesh = bent(box("quadrilateral", count, periodic=""))
+    return MHDSolver(
+        mesh,
+        manufactured(mesh, fd.Constant(0))[0],
+        boundaries={"on_boundary": Dirichlet(lambda t: manufactured(mesh, t)[0])},
+        sources=[lambda state, t: manufactured(mesh, t)[1]],
+        entropy_filter=NO_ENTROPY_BOUND,
+    )
+
+
+def test_a_manufactured_solution_converges_in_space_and_time():
+    errors = []
+    for count in 8, 16:
+        solver = manufactured_solver(count)
+        solver.run(0.1, 5e-4)
+        exact = manufactured(solver.mesh, fd.Constant(0.1))[0]
+        errors.append(fd.assemble(abs(solver.density - exact.density) * fd.dx(degree=10)))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.5)
+
+    states = []
+    for dt in 2e-3, 1e-3, 5e-4:
+        solver = manufactured_solver(3)
+        solver.run(0.1, dt)
+        states.append(solver.state.dat.data_ro)
+    coarse, fine = (np.linalg.norm(change) for change in np.diff(states, axis=0))
+    assert np.log2(coarse / fine) == pytest.approx(3, abs=0.2)
+
+
+def test_the_vortex_matches_the_published_scheme():
+    error, limiting = vortex_entries(20, 3)
+    assert error == pytest.approx(1.03e-4, rel=0.05)
+    assert limiting == pytest.approx(1.64e-5, rel=0.05)
+
+
+def test_orszag_tang_follows_the_baseline_node_by_node(tmp_path):
+    path = tmp_path / "baseline.csv"
+    arguments = ["3", "orszag-tang", "8", "1e-3", "0.05", "hll", path]
+    subprocess.run([BASELINE, *arguments], check=True, capture_output=True)
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    centres = np.repeat(table[:, :2].reshape(-1, 16, 2).mean(axis=1), 16, axis=0)
+    order = np.lexsort((np.hstack([centres, table[:, :2]]) + 1e-11).round(8).T[::-1])
+
+    solver = OrszagTang().solver(8, entropy_filter=EntropyFilter.paper())
+    solver.run(0.05, 1e-3)
+    assert solver.statistics.filtered_share > 0.2
+    assert np.abs(by_position(solver)[1] - table[order, 2:]).max() < 1e-5
+
+
+def test_orszag_tang_with_the_defaults():
+    solver = OrszagTang().solver()
+    solver.run(0.5)
+    assert orszag_tang_error(solver) < 3.7e-3
+    assert solver.state.dat.data_ro[:, 0].min() > 0.07
+    assert total(solver, solver.density) == pytest.approx(25 / (36 * np.pi), rel=1e-12)
+    density = mean_density(solver, (64, 64))
+    assert np.abs(density - density[::-1, ::-1]).mean() < 1e-4  # a half turn maps it to itself
+
+
+def test_brio_wu_with_the_defaults():
+    coarse, fine = BrioWu().solver(200), BrioWu().solver(400)
+    for solver in coarse, fine:
+        solver.run(0.1)
+    assert brio_wu_error(fine) < brio_wu_error(coarse) < 2.8e-3
+    assert np.abs(np.diff(mean_density(coarse, (200,)))).sum() < 1.28

@@ -1,0 +1,86 @@
+"""Any number of ranks gives the serial result, and errors reach them all."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import by_position, explosion
+
+from firedrake_mhd import Dirichlet, MHDSolver, Outflow, PositivityError, Primitive, Reflecting
+from firedrake_mhd.cases.meshes import DIMENSIONS, box
+
+STILL = Primitive(density=1, pressure=1)
+
+
+def blast(cell, cells, comm, backend="cpu"):
+    periodic = {"quadrilateral": "x", "triangle": "xy", "hexahedron": "xyz", "tetrahedron": "xyz"}
+    mesh = box(cell, cells, periodic=periodic.get(cell, ""), comm=comm)
+    boundaries = {
+        "interval": {1: Dirichlet(STILL), 2: Outflow()},
+        "quadrilateral": {3: Outflow(), 4: Reflecting()},
+    }.get(cell)
+    initial = explosion(mesh, field=1 if DIMENSIONS[cell] > 1 else 0)
+    solver = MHDSolver(mesh, initial, degree=2, boundaries=boundaries, backend=backend)
+    for _ in range(4):
+        solver.step()
+    return solver
+
+
+def assert_matches_serial(cell, cells, comm, backend="cpu"):
+    parallel = blast(cell, cells, comm, backend)
+    assert len(set(map(repr, comm.allgather(parallel.statistics)))) == 1
+    states, miss = by_position(parallel)[1], None
+    if comm.rank == 0:
+        serial = blast(cell, cells, MPI.COMM_SELF)
+        expected = by_position(serial)[1]
+        miss = np.abs(states - expected).max() / expected.max()
+    assert parallel.statistics.max_limiting > 0.01
+    assert comm.bcast(miss) < 1e-11
+
+
+@pytest.mark.parallel([2, 4])
+def test_quadrilaterals_on_any_number_of_ranks():
+    assert_matches_serial("quadrilateral", 7, MPI.COMM_WORLD)
+
+
+@pytest.mark.parallel(3)
+def test_every_cell_type_and_the_weak_forms():
+    for cell, cells in ("interval", 13), ("triangle", 6), ("hexahedron", 4), ("tetrahedron", 3):
+        assert_matches_serial(cell, cells, MPI.COMM_WORLD)
+    assert_matches_serial("quadrilateral", 7, MPI.COMM_WORLD, "assemble")
+
+
+@pytest.mark.parallel(4)
+def test_ranks_without_cells_and_sub_communicators():
+    world = MPI.COMM_WORLD
+    assert_matches_serial("interval", 3, world)
+    assert_matches_serial("interval", 13 + world.rank % 2, world.Split(world.rank % 2))
+
+
+class Counting(MPI.Intracomm):
+    calls = 0
+
+    def Allreduce(self, *arguments, **options):
+        Counting.calls += 1
+        return super().Allreduce(*arguments, **options)
+
+
+@pytest.mark.parallel(2)
+def test_one_reduction_a_step_and_errors_on_all_ranks():
+    mesh = box("interval", 16)
+    x = fd.SpatialCoordinate(mesh)[0]
+    with pytest.raises(ValueError, match="pressure is -1"):
+        MHDSolver(mesh, Primitive(density=1, pressure=fd.conditional(x < 0.03, -1, 1)), degree=2)
+
+    cooling = fd.conditional(x < 0.0625, -1e3, 0)
+    solver = MHDSolver(mesh, STILL, degree=2, sources=[lambda u, t: [0] * 7 + [cooling]])
+    solver._stepper.comm = Counting(mesh.comm)
+    solver.run(1e-4, 1e-5)
+    assert Counting.calls == solver.statistics.steps == 10
+    with pytest.raises(PositivityError, match=r"pressure.*near \(0\.03125\)"):
+        solver.run(1)
+
+    if mesh.comm.rank == 1:
+        solver.state.dat._data[0, 0] = np.nan
+    with pytest.raises(ValueError, match="not finite"):
+        solver.step()
