@@ -3,6 +3,7 @@
 import argparse
 from time import perf_counter
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_mhd import MHDSolver
@@ -39,6 +40,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, help="along a side (default: 256, or 64 on a CPU)")
     parser.add_argument("--steps", type=int, default=50, help="to time (default: 50)")
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = 0  # PETSc would take the arguments for misspelt options
     if arguments.steps < 2:
         parser.error("--steps must be at least 2")
     comm, case, fragment = MPI.COMM_WORLD, get_case("orszag-tang"), arguments.device or None

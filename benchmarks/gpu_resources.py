@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import loopy as lp
+from firedrake.petsc import PETSc
 
 from firedrake_mhd.backends.opencl import describe_stage
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
@@ -67,6 +68,7 @@ def main() -> None:
     parser.add_argument("kernels", nargs="*", default=KERNELS, metavar="CELL:DEGREE")
     parser.add_argument("--riemann", default="hll", choices=RIEMANN_SOLVERS)
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = 0  # PETSc would take the arguments for misspelt options
     for name in arguments.kernels:
         if not re.fullmatch(rf"({'|'.join(DIMENSIONS)}):\d", name):
             parser.error(f"{name!r} is not CELL:DEGREE, with a cell from {list(DIMENSIONS)}")
