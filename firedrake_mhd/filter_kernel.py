@@ -8,7 +8,7 @@ continues from there. Taking the worst node first makes the result independent o
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from operator import mul
 
 import numpy as np
@@ -33,10 +33,6 @@ LEAST_MOVE = TOLERANCE / 100
 SEARCH_SLACK = 4 * ROUND_OFF
 
 Margin = Callable[[Node], Expr]
-
-
-def _unless_core(margin: Margin, at_core: Expr, node: Node) -> Expr:
-    return margin(replace(node, adiabat=(1 - at_core) * node.adiabat))
 
 
 class CellFilter:
@@ -142,10 +138,9 @@ class CellFilter:
                         self._transform(
                             self.cell.to_modes, self.state, lambda m, v: k.set(modes[m], v)
                         )
-                    bands = self._bands_of_worst_node(modes, margins, worst, at_core)
+                    aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
                     hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
-                    aim_here = aim if at_core is None else partial(_unless_core, aim, at_core)
-                    self._search(bands, mean, aim_here, aim_at_mean, worst, failing, hopeless)
+                    self._search(aim_at, aim_at_mean, worst, failing, hopeless)
                     self._rebuild(modes, mean, lt(worst, 0))
                     self.scan(entropy=True)
             k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
@@ -203,6 +198,27 @@ class CellFilter:
             with each_product(k, factors[-1], values) as (row, value):
                 store(row, value)
 
+    def _aim_as_function_of_f(
+        self,
+        aim: Margin,
+        modes: Array,
+        mean: Slot,
+        margins: Array,
+        worst: Slot,
+        at_core: Slot | None,
+    ) -> Callable[[Expr], Expr]:
+        """What the search looks at: the worst node alone, summed from its bands."""
+        bands = self._bands_of_worst_node(modes, margins, worst, at_core)
+
+        def aim_at(f: Expr) -> Expr:
+            trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
+            node = Node.of(State(trial, self.gamma))
+            if at_core is not None:
+                node = replace(node, adiabat=(1 - at_core) * node.adiabat)
+            return aim(node)
+
+        return aim_at
+
     def _bands_of_worst_node(
         self, modes: Array, margins: Array, worst: Slot, at_core: Slot | None
     ) -> Array:
@@ -243,9 +259,7 @@ class CellFilter:
 
     def _search(
         self,
-        bands: Array,
-        mean: Slot,
-        aim: Margin,
+        aim_at: Callable[[Expr], Expr],
         aim_at_mean: Slot,
         worst: Slot,
         failing: Expr,
@@ -264,8 +278,7 @@ class CellFilter:
             k.break_unless_any(is_open)
             secant = (good * g_bad - bad * g_good) / (g_bad - g_good)
             f = min_value(max_value(secant, good + LEAST_MOVE), bad - LEAST_MOVE)
-            trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
-            g = max_value(aim(Node.of(State(trial, self.gamma))), -1)
+            g = max_value(aim_at(f), -1)
             inside = ge(g, 0)
             k.update(
                 {

@@ -180,8 +180,10 @@ class Stepper:
         control.largest_step = max(control.largest_step, min(size, stable))
         crawls = setback * stable < CRAWL * control.largest_step
         control.crawling_steps = control.crawling_steps + 1 if crawls else 0
-        control.caution = min(1.0, control.caution * RECOVERY)
         self._note(report)
+        # If faster waves now account for the small step, there is no call for caution as well.
+        excess = max(1.0, full / (dt or self.stable_step()))
+        control.caution = min(1.0, control.caution * RECOVERY * excess)
         self._count(report)
 
     def _attempt(self, dt: float, flux: RiemannSolver) -> np.ndarray:
