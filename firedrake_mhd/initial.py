@@ -9,7 +9,7 @@ from ufl import as_vector
 from ufl.core.expr import Expr
 
 from firedrake_mhd.discretisation import Discretisation
-from firedrake_mhd.discretisation.spaces import format_point, nodal_space
+from firedrake_mhd.discretisation.spaces import format_point, interpolated, nodal_space
 from firedrake_mhd.expressions import one_sided
 from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.constraints import ROUND_OFF, Floors
@@ -40,14 +40,15 @@ def initial_state(problem: Problem, primitive: Primitive) -> Function:
     if primitive.vector_potential is not None:
         field = field + _discrete_curl(d, primitive.vector_potential)
     given = conserved(primitive.density, primitive.velocity, field, primitive.pressure)
-    nodal = Function(d.space).interpolate(one_sided(given, d))
+    nodal = interpolated(one_sided(given, d), d.space)
     _check(d, nodal.dat.data_ro, "the initial")
 
     parts = State(nodal, problem.gamma)  # the slots of ρv and E hold v and P
     state = State.from_primitive(
         parts.density, parts.momentum, parts.magnetic_field, parts.energy, problem.gamma
     )
-    result = Function(d.space, name="state").interpolate(state.vector)
+    result = interpolated(state.vector, d.space)
+    result.rename("state")
     if d.surface_share:
         _flatten_hollow_cells(problem, result)
     return result
@@ -73,8 +74,8 @@ def _flatten_hollow_cells(problem: Problem, state: Function) -> None:
 def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
     """Refuse an inadmissible conserved state, and return its pressure at each degree of freedom."""
     d = problem.discretisation
-    pressure = Function(nodal_space(d.mesh, d.degree))
-    values = pressure.interpolate(State(state, problem.gamma).pressure).dat.data_ro
+    pressure = interpolated(State(state, problem.gamma).pressure, nodal_space(d.mesh, d.degree))
+    values = pressure.dat.data_ro
     data = state.dat.data_ro
     _refuse(d, ~np.isfinite(data).all(axis=1), data[:, 0], f"{name} is not finite")
     _refuse(d, ~(data[:, 0] > 0), data[:, 0], f"the density of {name} is {{}}, not positive,")
@@ -84,9 +85,10 @@ def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
     return values
 
 
-def choose_floors(problem: Problem, state: Function, pressure: np.ndarray) -> Floors:
+def choose_floors(problem: Problem, state: Function) -> Floors:
     """The filter's own values where it has them, and otherwise values that scale with the state."""
     d, settings = problem.discretisation, problem.entropy_filter
+    pressure = check_state(problem, state, "the initial state")
     dofs, masses = d.dofs[: d.cell_count], d.masses()
     # Some simplex nodes have negative weights, which do not suit a geometric mean.
     weights = np.abs(masses)
@@ -120,16 +122,18 @@ def choose_floors(problem: Problem, state: Function, pressure: np.ndarray) -> Fl
 
 def warn_if_divergent(d: Discretisation, state: Function, div_b: Function) -> None:
     """Warn if ``∇·B`` is a large part of all the variation of B."""
-    field, geometry = state.dat.data_ro[:, FIELD][d.dofs[: d.cell_count]], d.geometry
-    masses, owned = np.abs(d.masses()), slice(d.cell_count)
-    steepness = np.linalg.norm(geometry.metric[owned], axis=3) / geometry.jacobian[owned, :, None]
-    # The offset stands for round-off or, at degree 0, for the variation from cell to cell.
-    offset = (1e-8 if d.degree else 0.05) * np.linalg.norm(field, axis=2)
-    variation = sum(
-        np.vdot(masses * steepness[:, :, axis], np.linalg.norm(derivative @ field, axis=2) + offset)
-        for axis, derivative in enumerate(d.cell.derivatives)
-    )
-    divergence = np.vdot(masses, np.abs(d.nodal_values(div_b)))
+    geometry, divergence, variation = d.geometry, 0.0, 0.0
+    for cells in np.array_split(np.arange(d.cell_count), 1 + d.dofs.size // 2**16):
+        field, masses = state.dat.data_ro[d.dofs[cells], FIELD], np.abs(geometry.masses(cells))
+        steepness = (
+            np.linalg.norm(geometry.metric[cells], axis=3) / geometry.jacobian[cells, :, None]
+        )
+        # The offset stands for round-off or, at degree 0, for the variation from cell to cell.
+        offset = (1e-8 if d.degree else 0.05) * np.linalg.norm(field, axis=2)
+        for axis, derivative in enumerate(d.cell.derivatives):
+            slopes = np.linalg.norm(derivative @ field, axis=2) + offset
+            variation += np.vdot(masses * steepness[:, :, axis], slopes)
+        divergence += np.vdot(masses, np.abs(div_b.dat.data_ro[d.dofs[cells]]))
     divergence, variation = d.comm.allreduce(np.array([divergence, variation]))
     if divergence > DIVERGENT * variation and d.comm.rank == 0:
         warnings.warn(

@@ -1,5 +1,6 @@
 """The solver that users drive."""
 
+import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -80,10 +81,10 @@ class MHDSolver:
         _require_choices(riemann, backend)
         problem = Problem(Discretisation(mesh, degree), gamma, entropy_filter, boundaries, sources)
         state = initial_state(problem, initial)
-        pressure = check_state(problem, state, "the initial state")
-        problem.set_floors(choose_floors(problem, state, pressure))
+        problem.set_floors(choose_floors(problem, state))
         self._start(problem, state, riemann, backend, device)
         warn_if_divergent(problem.discretisation, state, self._current_div_b())
+        gc.collect()  # Firedrake's functions sit in cycles, and the stages need their memory
 
     @classmethod
     def from_checkpoint(

@@ -173,3 +173,19 @@ def test_the_public_operators_make_the_solvers_own_step():
     solver.step(dt)
     assert solver.statistics.max_limiting > 0.01
     assert np.abs(u.dat.data_ro - solver.state.dat.data_ro).max() < 1e-7 * u.dat.data_ro.max()
+
+
+def test_sources_that_differ_only_deep_inside_do_not_share_a_kernel():
+    for innermost in 0.25, 0.75:
+
+        def heating(state, t, value=innermost):
+            power = value + t
+            for _ in range(12):
+                power = 1 + 0.9 * power
+            return [0] * 7 + [power]
+
+        still = Primitive(density=1, pressure=1)
+        solver = MHDSolver(box("interval", 8), still, degree=2, sources=[heating])
+        solver.step(1e-3)
+        expected = 10 * (1 - 0.9**12) + 0.9**12 * (innermost + 5e-4)
+        assert total(solver, solver.state[7]) == pytest.approx(1.5 + 1e-3 * expected, rel=1e-13)

@@ -108,8 +108,9 @@ class Program:
 
     def describe(self) -> str:
         """Everything that the generated code depends on."""
+        # Not the repr of an expression, which leaves out its deeper levels.
         statements = [
-            (i.code if isinstance(i, lp.CInstruction) else (i.assignee, i.expression))
+            (i.code if isinstance(i, lp.CInstruction) else f"{i.assignee} = {i.expression}")
             for i in self._instructions
         ]
         tests = [sorted(map(str, instruction.predicates)) for instruction in self._instructions]
@@ -137,7 +138,7 @@ class Program:
         positive = " and ".join(f"{size} > 0" for size in sizes)
         values = [lp.ValueArg(name, dtype) for name, dtype in self.value_arguments.items()]
         kernel = lp.LoopKernel(
-            domains=domains,
+            domains=domains or [isl.BasicSet("{ [] }")],
             instructions=[_spelt(instruction, target) for instruction in self._instructions],
             args=[*arguments, *values],
             assumptions=isl.BasicSet(f"[{', '.join(sizes)}] -> {{ : {positive} }}"),

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import nodal_space
+from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.equations import COMPONENTS
 
 
@@ -68,6 +69,11 @@ class Layout:
         self.face_rows = cell.points_per_face * COMPONENTS + 1
 
         remote = connectivity.neighbour >= count
+        outer_faces = (remote | connectivity.on_boundary).sum() + lanes * (len(boundary_masks) + 1)
+        most = (count + lanes) * self.cell_rows + int(outer_faces) * self.face_rows
+        message = "a rank holds more than 2³¹ values of the state: use more ranks"
+        raise_anywhere(discretisation.comm, message if most >= 2**31 else None)
+
         order = np.arange(0)
         if count:
             order = KDTree(discretisation.geometry.centres[:count], leafsize=lanes).indices
@@ -75,7 +81,7 @@ class Layout:
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
         self.batches = len(self.cells) // lanes
         self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches
-        self._starts = np.empty(count, dtype=np.int64)
+        self._starts = np.empty(count, dtype=np.int32)
         self._starts[self.cells[:count]] = self._addresses(0, count, self.cell_rows)
         self.size = len(self.cells) * self.cell_rows
 
@@ -100,17 +106,15 @@ class Layout:
             append_faces(mask)
             if not prescribed:
                 entropies[mask] = self._entropy_addresses(np.nonzero(mask)[0])
-        if discretisation.comm.allreduce(int(self.size > np.iinfo(np.int32).max)):
-            raise ValueError("a rank holds more than 2³¹ values of the state: use more ranks")
         outer = np.hstack([points.reshape(count, cell.face_point_count), entropies])
-        self.outer = interleave(outer.astype(np.int32)[self.cells], lanes)
+        self.outer = interleave(outer[self.cells], lanes)
         self.star_forest = None
         if discretisation.comm.size > 1:
             self.star_forest = self._connect_ranks(remote, halo_starts)
 
     def node_addresses(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The address of the density at nodes of owned cells. The components are a batch apart."""
-        return self._starts[cells] + nodes.astype(np.int64) * (COMPONENTS * self.lanes)
+        return self._starts[cells] + nodes.astype(np.int32) * (COMPONENTS * self.lanes)
 
     def cell_part(self, level: np.ndarray) -> np.ndarray:
         """The cells of a level, as ``[batch, row, lane]``."""

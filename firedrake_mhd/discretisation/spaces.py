@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from firedrake import FunctionSpace, VectorFunctionSpace
+from firedrake import Function, FunctionSpace, VectorFunctionSpace, assemble, interpolate
 from firedrake.mesh import MeshGeometry
 
 from firedrake_mhd.discretisation.reference import (
@@ -60,6 +60,14 @@ def nodal_space(mesh: Any, degree: int, components: int | None = None) -> Any:
     if components is None:
         return FunctionSpace(mesh, family, degree, variant=variant)
     return VectorFunctionSpace(mesh, family, degree, variant=variant, dim=components)
+
+
+def interpolated(expression: Any, space: Any) -> Function:
+    """A new function. ``Function.interpolate`` would take four more copies' worth of memory."""
+    function = assemble(interpolate(expression, space))
+    # PyOP2 keeps a whole vector of zeros just for its sizes, and makes it again if need be.
+    vars(space.dof_dset).pop("layout_vec", None)
+    return function
 
 
 def owned_cell_count(mesh: Any) -> int:

@@ -1,0 +1,20 @@
+"""Measure the figures in docs/performance.md. The machine should be otherwise idle."""
+
+import kernel_profile
+import pages
+import resources
+import speed
+import work_precision
+
+SECTIONS = {
+    "stage-times": speed.stage_times,
+    "work-precision": work_precision.work_precision,
+    "filter-algorithms": speed.filter_algorithms,
+    "vectorisation": kernel_profile.vectorisation,
+    "start-up": resources.start_up,
+    "size": resources.size,
+    "ranks": resources.ranks,
+}
+
+if __name__ == "__main__":
+    pages.main("performance.md", SECTIONS, __doc__)

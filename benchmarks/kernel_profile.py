@@ -1,0 +1,59 @@
+"""What the stage kernel's loops compile to, and how near they come to the core's peak."""
+
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from pages import check, table
+
+from firedrake_mhd import EntropyFilter
+from firedrake_mhd.cases.paper import OrszagTang
+
+#: The kernel's outermost loops, in order. Everything after them belongs to the filter.
+PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", "Divergence", "Check constraints"]
+REST = "Filter, Powell term and report"
+
+
+def stage_source() -> str:
+    """The C code of the standard run's kernel."""
+    solver = OrszagTang().solver(8, entropy_filter=EntropyFilter.paper())
+    solver.step()
+    (k,) = (k for (name, _), k in solver._backend._kernels.items() if name == "stage")
+    return k.generate()
+
+
+def part_of_each_line(source: str) -> list[str | None]:
+    """``None`` for the preamble's inlined functions."""
+    parts: list[str | None] = []
+    loops = -1
+    for line in source.splitlines():
+        loops += line.startswith("  for (")
+        parts.append(None if loops < 0 else PARTS[loops] if loops < len(PARTS) else REST)
+    return parts
+
+
+def vectorisation() -> str:
+    """Count packed and scalar arithmetic in the x86-64 assembly of each loop."""
+    source = stage_source()
+    parts, counts, part = part_of_each_line(source), Counter(), None
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "stage.c")
+        path.write_text(source)
+        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-g1", "-S", "-o", "-"]
+        assembly = subprocess.run(["gcc", *flags, path], check=True, capture_output=True, text=True)
+    for line in assembly.stdout.splitlines():
+        if place := re.match(r"\s+\.loc 1 (\d+)", line):
+            part = parts[int(place[1]) - 1] or part
+        elif found := re.match(
+            r"\s+v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+)([ps])d", line
+        ):
+            counts[part, found[1]] += 1
+    rows = []
+    for name in [*PARTS[1:], REST]:
+        packed, scalar = counts[name, "p"], counts[name, "s"]
+        rows.append(
+            [name, packed, f"{scalar}" + check(packed > 10 * scalar, f"{name} is vectorised")]
+        )
+    return table(["Loop", "Packed instructions", "Scalar"], rows)

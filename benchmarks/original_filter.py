@@ -1,0 +1,46 @@
+"""The filter's original algorithm: a full matrix–vector product in every iteration."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+from unittest.mock import patch
+
+from ufl import as_vector
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MIN
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.filter_kernel import CellFilter, Margin
+from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.physics.constraints import Node
+from firedrake_mhd.physics.equations import COMPONENTS, State
+
+
+class OriginalFilter(CellFilter):
+    """Searches on the least margin of all nodes. It is only right on affine cells."""
+
+    def _aim_as_function_of_f(
+        self, aim: Margin, modes: Array, mean: Slot, *_: Any
+    ) -> Callable[[Expr], Expr]:
+        k, cell = self.k, self.cell
+
+        def aim_at(f: Expr) -> Expr:
+            with k.scope():
+                damping, damped = (
+                    k.shared(1, cell.degree + 1),
+                    k.shared(cell.node_count, COMPONENTS),
+                )
+                k.set(damping[0], as_vector([0, *self._damping(f)]))
+                with k.each(cell.node_count) as m:
+                    k.set(damped[m], damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m])
+                least = k.reduction(MIN)
+                with each_product(k, cell.vandermonde, damped) as (_, value):
+                    k.accumulate({least: aim(Node.of(State(mean + value, self.gamma)))})
+            return least
+
+        return aim_at
+
+
+def original_algorithm() -> AbstractContextManager:
+    """Solvers that take their first step inside this block use `OriginalFilter`."""
+    return patch("firedrake_mhd.kernels.stage.CellFilter", OriginalFilter)

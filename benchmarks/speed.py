@@ -1,0 +1,126 @@
+"""Time per node and stage, in turns with the C baseline."""
+
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+from original_filter import original_algorithm
+from pages import check, table
+
+from firedrake_mhd import EntropyFilter, MHDSolver
+from firedrake_mhd.cases.errors import orszag_tang_error
+from firedrake_mhd.cases.meshes import bent, box
+from firedrake_mhd.cases.paper import OrszagTang, RayleighTaylor
+
+BASELINE = Path(__file__).parent / "baseline" / "run"
+#: The fixed step at 64², for each degree. The paper's is unstable at P4.
+STEPS = {2: 4e-4, 3: 4e-4, 4: 3e-4}
+
+
+def baseline(degree: int = 3) -> dict:
+    """The baseline's report on Orszag–Tang at 64², to t = 0.5."""
+    command = [BASELINE, str(degree), "orszag-tang", "64", str(STEPS[degree]), "0.5", "hll"]
+    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def athena_cost(error: float) -> float:
+    """The recorded time that Athena++ needs for an Orszag–Tang error, in standard runs."""
+    return 0.23 * (4.83e-3 / error) ** 2.06
+
+
+def seconds_to(solver: MHDSolver, t_end: float, dt: float | None = None) -> float:
+    """The CPU time of `run`, after a tiny step that compiles its kernel."""
+    solver.step(1e-9)
+    start = time.process_time()
+    solver.run(t_end, dt, progress=False)
+    return time.process_time() - start
+
+
+def nanoseconds(solver: MHDSolver, t_end: float, dt: float) -> float:
+    """For each node and stage. Rejected steps cost time, but do not count."""
+    seconds = seconds_to(solver, t_end, dt)
+    return 1e9 * seconds / (3 * (solver.statistics.steps - 1) * len(solver.state.dat.data_ro))
+
+
+def stage_times() -> str:
+    """Every case of the speed table, and the default filter against Athena++."""
+    quadrilaterals = box("quadrilateral", 64)
+    # Name, mesh, degree, step and target, in groups that share the baseline runs around them.
+    groups = [
+        [("Quadrilaterals, P2, 64²", quadrilaterals, 2, STEPS[2], 1.0)],
+        [("Quadrilaterals, P4, 64²", quadrilaterals, 4, STEPS[4], 1.0)],
+        [
+            ("Quadrilaterals, P3, 64²", quadrilaterals, 3, STEPS[3], 1.0),
+            ("Quadrilaterals, P3, 16²", box("quadrilateral", 16), 3, 16e-4, 1.5),
+            ("Bent quadrilaterals, P3, 64²", bent(quadrilaterals, 0.03), 3, 4e-4, 1.3),
+        ],
+        [
+            ("Triangles, P3, 2×48²", box("triangle", 48), 3, 4e-4, 1.75),
+            (
+                "Hexahedra, P3, 24²×3",
+                box("hexahedron", (24, 24, 3), 0, (1, 1, 1 / 8)),
+                3,
+                8e-4,
+                2.0,
+            ),
+            (
+                "Tetrahedra, P3, 6×16²×3",
+                box("tetrahedron", (16, 16, 3), 0, (1, 1, 3 / 16)),
+                3,
+                6e-4,
+                3.0,
+            ),
+        ],
+    ]
+    rows = []
+    for group in groups:
+        yardstick = baseline(group[0][2])
+        for name, mesh, degree, dt, target in group:
+            solver = OrszagTang().solver(
+                mesh=mesh, degree=degree, entropy_filter=EntropyFilter.paper()
+            )
+            ours, theirs = nanoseconds(solver, 0.5, dt), yardstick["ns_per_node_stage"]
+            ratio = f"{ours / theirs:.2f}" + check(ours <= target * theirs, name)
+            share = f"{solver.statistics.filtered_share:.0%}"
+            rows.append([name, share, f"{ours:.0f}", f"{theirs:.0f}", ratio, target])
+
+    solver = OrszagTang().solver()
+    cost = seconds_to(solver, 0.5) / yardstick["seconds"]
+    error = orszag_tang_error(solver)
+    ratio = cost / athena_cost(error)
+    return (
+        table(["Case", "Filtered", "ns", "Baseline's ns", "Ratio", "Target"], rows)
+        + f"\n\nWith the defaults, 64² at P3 reaches an error of {error:.2e} in {cost:.2f} of the "
+        f"baseline's standard run. Athena++ is recorded to need {athena_cost(error):.2f} for that "
+        f"error, so we take {ratio:.2f} of its time{check(ratio < 1, 'faster than Athena++')}."
+    )
+
+
+def filter_algorithms() -> str:
+    """Whole runs of weakly magnetised Rayleigh–Taylor with each algorithm."""
+    rows = []
+    for degree, cells in (3, 6), (4, 5):
+        fast, original = (
+            RayleighTaylor(0.1).solver(cells, degree=degree, entropy_filter=EntropyFilter.paper())
+            for _ in range(2)
+        )
+        with original_algorithm():
+            original.step(1e-9)
+        fast.step(1e-9)
+        seconds, gap = np.zeros(2), None
+        for t in 0.02, 0.25, 0.5, 0.75, 1:
+            seconds += [seconds_to(solver, t, 2e-3) for solver in (fast, original)]
+            if gap is None:  # later on, the instability amplifies the root finder's tolerance
+                gap = np.abs(fast.state.dat.data_ro - original.state.dat.data_ro).max()
+        rows.append(
+            [
+                f"P{degree}, {cells}×{cells}×{2 * cells}",
+                f"{fast.statistics.filtered_share:.0%}",
+                *(f"{s:.1f}" for s in seconds),
+                f"{seconds[1] / seconds[0]:.1f}",
+                f"{gap:.0e}" + check(gap < 1e-5, "the two algorithms agree"),
+            ]
+        )
+    return table(["Mesh", "Filtered", "Fast, s", "Original, s", "Gain", "Difference"], rows)
