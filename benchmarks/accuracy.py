@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from pages import check, picture, table
 from soak import soak
 
-from firedrake_mhd import EntropyFilter, MHDSolver, plot
+from firedrake_mhd import EntropyFilter, plot
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
-from firedrake_mhd.cases.waves import LinearWave, Wave
+from firedrake_mhd.cases.waves import Wave
 
 NO_ENTROPY_BOUND = EntropyFilter(entropy_tolerance=1e300)
 WAVES = ["alfven", "density", "fast", "slow", "linear-alfven", "entropy"]
@@ -22,20 +22,10 @@ T_END = 0.1
 def wave_error(case: Wave, mesh: fd.MeshGeometry, degree: int, settings: EntropyFilter) -> float:
     """The error, with a step that keeps the error in time far below that in space."""
 
-    def solve(wave: Wave) -> MHDSolver:
-        solver = wave.solver(mesh=mesh, degree=degree, entropy_filter=settings)
-        stable = solver.step(1e-9) and solver._stepper.stable_step()
-        solver.run(T_END, stable / max(1, 2 ** (degree - 3)), progress=False)
-        return solver
-
-    if not isinstance(case, LinearWave) or case.flow:
-        return case.error(solve(case))
-    # The odd part in the amplitude has no quadratic term, which would hide the error at P5.
-    case = replace(case, amplitude=1e-5)
-    up, down = solve(case), solve(replace(case, amplitude=-case.amplitude))
-    rest = replace(case, amplitude=0).solver(mesh=mesh, degree=degree)
-    up.state.assign(rest.state + 0.5 * up.state - 0.5 * down.state)
-    return case.error(up)
+    solver = case.solver(mesh=mesh, degree=degree, entropy_filter=settings)
+    dt = solver._stepper.stable_step() / max(1, 2 ** (degree - 3))
+    solver.run(T_END, dt, progress=False)
+    return case.error(solver)
 
 
 def _case(name: str, cell: str) -> Wave:
@@ -78,6 +68,7 @@ def wave_orders() -> str:
             mark = check(abs(ratio - 1) <= 0.1, f"error of {name} on {cell}, P{degree}")
             row.append(f"{_order(errors, counts, degree, f'{name} on {cell}')} ({ratio:.2f}){mark}")
         rows.append(row)
+        print(*row, flush=True)
     return table(["", *WAVES], rows)
 
 

@@ -1,16 +1,18 @@
 """The filter's original algorithm: a full matrix–vector product in every iteration."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
 from ufl import as_vector
 from ufl.core.expr import Expr
 
+from firedrake_mhd.backends.fused import DESCRIBED
 from firedrake_mhd.codegen.builder import MIN
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter, Margin
+from firedrake_mhd.kernels import stage
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State
@@ -41,6 +43,8 @@ class OriginalFilter(CellFilter):
         return aim_at
 
 
-def original_algorithm() -> AbstractContextManager:
+@contextmanager
+def original_algorithm() -> Iterator[None]:
     """Solvers that take their first step inside this block use `OriginalFilter`."""
-    return patch("firedrake_mhd.kernels.stage.CellFilter", OriginalFilter)
+    with patch.object(stage, "CellFilter", OriginalFilter), patch.dict(DESCRIBED, clear=True):
+        yield

@@ -38,7 +38,7 @@ class Outcome:
 
 
 def solve(seed: int, mesh: fd.MeshGeometry, degree: int) -> Outcome:
-    """Two random states in periodic bands, until the fastest wave has crossed a fifth of the box."""
+    """Two random states in periodic bands, until the fastest wave crosses a fifth of the box."""
     random = np.random.default_rng(seed)
     gamma = random.choice([1.4, 5 / 3, 2])
     x = fd.SpatialCoordinate(mesh)

@@ -265,32 +265,40 @@ class CellFilter:
         failing: Expr,
         hopeless: Expr,
     ) -> None:
-        """Illinois iteration on ``[0, factor]``, which keeps the admissible end in `factor`."""
+        """Illinois iteration on ``[0, factor]``, which leaves an admissible value in `factor`."""
         k, good = self.k, self.factor
         bad = k.variable(conditional(And(failing, hopeless), 0.0, good))
         # Capping the violation keeps a wild node from pinning the secant to the other end.
         g_good = k.variable(max_value(aim_at_mean, 0))
         g_bad = k.variable(conditional(failing, max_value(worst, -1), -1.0))
         k.set(good, conditional(failing, 0.0, good))
-        last_side = k.variable(0.0)
+        # Illinois halves the weight of an end that is kept twice running.
+        good_weight, bad_weight, last_side = k.variable(1.0), k.variable(1.0), k.variable(0.0)
+
+        def secant(at_good: Expr, at_bad: Expr) -> Expr:
+            return good + (bad - good) * (at_good / (at_good - at_bad))
+
+        is_open = gt(bad - good, TOLERANCE)
         with k.repeat(MAX_ITERATIONS):
-            is_open = gt(bad - good, TOLERANCE)
             k.break_unless_any(is_open)
-            secant = (good * g_bad - bad * g_good) / (g_bad - g_good)
-            f = min_value(max_value(secant, good + LEAST_MOVE), bad - LEAST_MOVE)
+            f = secant(good_weight * g_good, bad_weight * g_bad)
+            f = min_value(max_value(f, good + LEAST_MOVE), bad - LEAST_MOVE)
             g = max_value(aim_at(f), -1)
-            inside = ge(g, 0)
+            inside, outside = And(is_open, ge(g, 0)), And(is_open, lt(g, 0))
             k.update(
                 {
-                    good: conditional(And(is_open, inside), f, good),
-                    bad: conditional(And(is_open, lt(g, 0)), f, bad),
-                    g_good: conditional(
-                        inside, g, conditional(lt(last_side, 0), 0.5, 1.0) * g_good
-                    ),
-                    g_bad: conditional(inside, conditional(gt(last_side, 0), 0.5, 1.0) * g_bad, g),
+                    good: conditional(inside, f, good),
+                    bad: conditional(outside, f, bad),
+                    g_good: conditional(inside, g, g_good),
+                    g_bad: conditional(outside, g, g_bad),
+                    good_weight: conditional(And(outside, lt(last_side, 0)), good_weight / 2, 1.0),
+                    bad_weight: conditional(And(inside, gt(last_side, 0)), bad_weight / 2, 1.0),
                     last_side: conditional(inside, 1.0, -1.0),
                 }
             )
+        # Round-off decides where the ends of a closed bracket fall, but not where its root lies.
+        # Taking the root makes the result the same on any device and any number of ranks.
+        k.set(good, conditional(is_open, good, secant(g_good, g_bad)))
 
     def _rebuild(self, modes: Array, mean: Slot, changed: Expr) -> None:
         """Put the damped state in place where it `changed`, keeping the physical mean."""

@@ -1,6 +1,5 @@
 """The solver that users drive."""
 
-import gc
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -21,6 +20,7 @@ from firedrake_mhd.discretisation.spaces import nodal_space
 from firedrake_mhd.discretisation.stability import stability_limit
 from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.initial import check_state, choose_floors, initial_state, warn_if_divergent
+from firedrake_mhd.memory import release_unused
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import State
@@ -84,7 +84,7 @@ class MHDSolver:
         problem.set_floors(choose_floors(problem, state))
         self._start(problem, state, riemann, backend, device)
         warn_if_divergent(problem.discretisation, state, self._current_div_b())
-        gc.collect()  # Firedrake's functions sit in cycles, and the stages need their memory
+        release_unused(problem.discretisation.dofs.size)
 
     @classmethod
     def from_checkpoint(

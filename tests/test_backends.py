@@ -16,7 +16,7 @@ MESHES = {
     "triangles": (lambda: box("triangle", 4, periodic="y"), 2),
     "curved triangles": (lambda: bent(box("triangle", 4, periodic=""), order=2), 2),
     "tetrahedra": (lambda: box("tetrahedron", 2, periodic=""), 2),
-    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 3, periodic="x"), 0.03), 1),
+    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 3, periodic="xy"), 0.03), 1),
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
@@ -28,6 +28,8 @@ def conditions(mesh):
     ids = [int(i) for i in mesh.exterior_facets.unique_markers if len(probe.boundary_nodes(int(i)))]
     ids += ["bottom", "top"] if mesh.extruded else []
     kinds = [Dirichlet(lambda t: smooth_flow(mesh, t)), Reflecting(), Outflow()]
+    if mesh.geometric_dimension == 3 and not mesh.ufl_cell().is_simplex:
+        return {"on_boundary": kinds[mesh.extruded]}  # each id costs a slow compilation
     return {tuple(ids[i::3]): kind for i, kind in enumerate(kinds) if ids[i::3]}
 
 
@@ -70,4 +72,4 @@ def test_back_ends_agree(name):
         fused.step(2e-5)
         assembled.step(2e-5)
         assert fused.statistics.max_limiting > 0.01
-        assert difference(fused, assembled) < 1e-7  # three stages, each to 1e-8 in f
+        assert difference(fused, assembled) < 1e-8

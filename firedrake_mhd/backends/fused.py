@@ -1,6 +1,7 @@
 """One fused kernel for each stage, on any device."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,10 @@ from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 
 Launch = Callable[[], None]
+
+#: Kernels without user code in them, and which of a problem's constants each reads. Describing one
+#: takes a second, which a sweep over many small problems would otherwise spend again and again.
+DESCRIBED: dict[tuple, tuple[KernelBuilder, list[int]]] = {}
 
 
 class FusedBackend:
@@ -197,12 +202,26 @@ class FusedBackend:
     def _kernel(
         self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None
     ) -> KernelBuilder:
-        if (name, variant) not in self._kernels:
-            k = self.device.builder(name, self.problem.discretisation.cell.node_count)
+        if (name, variant) in self._kernels:
+            return self._kernels[name, variant]
+        problem, d = self.problem, self.problem.discretisation
+        own = [problem.gamma, problem.limits, self._stage]
+        settings = problem.entropy_filter.kernel, problem.entropy_filter.relax_resolved
+        key = name, variant, d.cell, d.geometry.affine, settings, self.device.schedule_key
+        is_reusable = problem.source is None and self.device.schedule_key is not None
+        if is_reusable and key in DESCRIBED:
+            k, roles = DESCRIBED[key]
+            k = copy(k)
+            k.constants = [own[role] for role in roles]
+        else:
+            k = self.device.builder(name, d.cell.node_count)
             describe(k)
             k.finish()
-            self._kernels[name, variant] = k
-        return self._kernels[name, variant]
+            if is_reusable:
+                k.fingerprint  # noqa: B018  # found now, so that the copies share it
+                DESCRIBED[key] = k, [[id(c) for c in own].index(id(c)) for c in k.constants]
+        self._kernels[name, variant] = k
+        return k
 
     def _bind(self, k: KernelBuilder, source: int, target: int) -> Launch:
         """Ghosts, then a kernel over the cells, which overlaps the halo exchange."""

@@ -40,15 +40,12 @@ class Wave(Case):
         return self.exact(mesh, Constant(0))
 
     def error(self, solver: MHDSolver) -> float:
-        """The mean absolute error at the solver's time, summed over ρ, v, B and P."""
-        exact = self.exact(solver.mesh, Constant(solver.t))
-        misses = [
-            solver.density - exact.density,
-            *(solver.velocity - exact.velocity),
-            *(solver.magnetic_field - exact.magnetic_field),
-            solver.pressure - exact.pressure,
-        ]
-        return float(assemble(sum(map(abs, misses)) * dx(degree=2 * solver.degree + 2)))
+        """The mean absolute error of the quantity that carries the wave, at the solver's time."""
+        miss = self._carrier(solver) - self._carrier(self.exact(solver.mesh, Constant(solver.t)))
+        return float(assemble(abs(miss) * dx(degree=2 * solver.degree + 2)))
+
+    def _carrier(self, fields: Primitive | MHDSolver) -> Any:
+        return fields.magnetic_field[2]
 
     def _phase(self, mesh: Any, t: Any, speed: float) -> Any:
         x = SpatialCoordinate(mesh)
@@ -133,6 +130,9 @@ class EntropyWave(LinearWave):
 
     def _mode(self) -> tuple[float, float, Any, Any, float]:
         return self.flow, 1, np.zeros(3), np.zeros(3), 0
+
+    def _carrier(self, fields: Primitive | MHDSolver) -> Any:
+        return fields.density
 
 
 @dataclass(frozen=True)

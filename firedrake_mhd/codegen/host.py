@@ -26,6 +26,10 @@ class Host(Device):
     lanes = 4 if platform.machine() == "x86_64" else 2
     name = "CPU"
 
+    @property
+    def schedule_key(self) -> Any:
+        return SimdBuilder, self.lanes
+
     def builder(self, name: str, nodes: int) -> KernelBuilder:
         return SimdBuilder(name, self.lanes, nodes)
 

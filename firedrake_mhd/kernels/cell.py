@@ -129,9 +129,8 @@ class Cell:
         with k.each(self.nodes) as n:
             k.accumulate({deviations: squares(self.current[n] - mean)})
         jumps = self.jumps / self.reference.face_point_count
-        return mean, k.variable(
-            squared_roughness(jumps, deviations / self.nodes, State(mean, self.gamma))
-        )
+        degree, centre = self.reference.degree, State(mean, self.gamma)
+        return mean, k.variable(squared_roughness(jumps, deviations / self.nodes, centre, degree))
 
     def sum_jumps(self) -> None:
         """Find `jumps`, where `weak_divergence` has not."""

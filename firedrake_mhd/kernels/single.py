@@ -1,12 +1,12 @@
 """Kernels that do one thing to a state, outside the Runge–Kutta stages."""
 
-from ufl import as_vector, conditional, dot, lt
+from ufl import as_vector, dot
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report
-from firedrake_mhd.physics.constraints import RESOLVED, RESOLVED_RELAXATION
+from firedrake_mhd.physics.constraints import relaxation
 from firedrake_mhd.physics.equations import COMPONENTS, centred_field
 from firedrake_mhd.problem import Problem
 
@@ -35,10 +35,9 @@ def entropy_bound(k: KernelBuilder, problem: Problem) -> None:
     cell = Cell(k, problem)
     least = k.variable(cell.least_entropy_nearby())
     if cell.relaxes:
-        # Relaxing unresolved cells is only safe together with a stage's damping.
         cell.sum_jumps()
-        is_resolved = lt(cell.measure()[1], RESOLVED**2)
-        k.set(least, conditional(is_resolved, 1 - RESOLVED_RELAXATION, 1.0) * least)
+        share = relaxation(cell.measure()[1], simplex=cell.reference.simplex, damped=False)
+        k.set(least, (1 - share) * least)
     bound = CellFilter(k, problem, cell.geometry, cell.current).entropy_bound(least)
     k.set(cell.result[cell.entropy_row], bound)
 

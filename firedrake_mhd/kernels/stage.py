@@ -104,8 +104,10 @@ class StageCell(Cell):
             k.set(least, min_value(least, self.start[self.entropy_row]))
         if self.relaxes:
             mean, roughness = self.measure()
-            k.set(least, (1 - relaxation(roughness)) * least)
-            if self.reference.degree > 1:
+            damped = self.reference.degree > 1  # at degree 1, the finest mode is the slope
+            share = relaxation(roughness, simplex=self.reference.simplex, damped=damped)
+            k.set(least, (1 - share) * least)
+            if damped:
                 # With the entropy bound switched off, only positivity is left.
                 is_bounded = gt(cell_filter.entropy_bound(least), 0)
                 self._damp(state, mean, conditional(is_bounded, damping(roughness), 0.0))

@@ -20,6 +20,10 @@ DENSITY_SHARE = 0.1
 RESOLVED, SHOCKED = 0.03, 0.2
 #: The share by which the entropy bound is lowered in resolved cells, and in those short of a shock.
 RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 1e-3, 1e-4
+#: A resolved simplex needs more: flow also enters by its corners, not from a face neighbour.
+SIMPLEX_RELAXATION = 2e-2
+#: Up to degree 2, a cell at an extremum hardly varies, so its variation counts as at least this.
+LEAST_VARIATION = 0.1
 #: The share of its finest modes that an unresolved cell loses while the flow, alone, would use up
 #: the stability limit.
 DAMPING = 0.84
@@ -148,7 +152,7 @@ def squares(difference: Expr) -> Expr:
     )
 
 
-def squared_roughness(jumps: Expr, deviations: Expr, mean: State) -> Expr:
+def squared_roughness(jumps: Expr, deviations: Expr, mean: State, degree: int) -> Expr:
     """A cell's face jumps over its own variation.
 
     Both are means of `squares`. The cell's mean state makes the four parts comparable.
@@ -157,13 +161,18 @@ def squared_roughness(jumps: Expr, deviations: Expr, mean: State) -> Expr:
     scales = as_vector(
         [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
     )
-    return dot(jumps, scales) / (dot(deviations, scales) + ROUND_OFF**2)
+    least = LEAST_VARIATION if degree <= 2 else ROUND_OFF
+    return dot(jumps, scales) / (dot(deviations, scales) + least**2)
 
 
-def relaxation(roughness_squared: Expr) -> Expr:
-    """The share by which a cell's entropy bound is lowered."""
-    unresolved = conditional(lt(roughness_squared, SHOCKED**2), UNRESOLVED_RELAXATION, 0.0)
-    return conditional(lt(roughness_squared, RESOLVED**2), RESOLVED_RELAXATION, unresolved)
+def relaxation(roughness_squared: Expr, *, simplex: bool, damped: bool) -> Expr:
+    """The share by which a cell's entropy bound is lowered.
+
+    Relaxing unresolved cells is only safe if their finest modes are `damped`.
+    """
+    resolved = SIMPLEX_RELAXATION if simplex else RESOLVED_RELAXATION
+    unresolved = conditional(lt(roughness_squared, SHOCKED**2), damped * UNRESOLVED_RELAXATION, 0.0)
+    return conditional(lt(roughness_squared, RESOLVED**2), resolved, unresolved)
 
 
 def damping(roughness_squared: Expr) -> Expr:
