@@ -79,10 +79,22 @@ cached_wheel() {
     pip install --force-reinstall --no-deps "$WHEELS/$name"/*.whl
 }
 
+# A cached wheel has the paths of the environment that built it, which may be gone by now.
+relocate_wheels() {
+    local site library
+    site=$(python -c 'import sysconfig; print(sysconfig.get_path("platlib"))')
+    sed -i "s|^PETSC_DIR.*|PETSC_DIR  = $site/petsc|" "$site/petsc4py/lib/petsc.cfg"
+    find "$site"/{firedrake,pyop2,tinyasm} -name '*.so' | while read -r library; do
+        patchelf --set-rpath \
+            "$(patchelf --print-rpath "$library" | sed "s|/[^:]*/site-packages|$site|g")" "$library"
+    done
+}
+
 install_firedrake() {
     pip install petsctools firedrake-rtree libsupermesh rtree
     cached_wheel firedrake "==$FIREDRAKE_VERSION" CC=mpicc CXX=mpicxx
     pip install "firedrake==$FIREDRAKE_VERSION"
+    relocate_wheels
 }
 
 if ! command -v dpkg-query >/dev/null; then

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from firedrake_mhd.cases.paper import OrszagTang
+
 FOLDER = Path(__file__).parents[1] / "demos"
 
 
@@ -46,6 +48,16 @@ def test_the_vortex_table_has_our_error_beside_the_papers(run, capfd):
     run("vortex", "--paper --cells 20")
     assert "| 20²   | 8.19e-04 (2.29e-04) |" in capfd.readouterr().out
     assert Path("output/vortex.png").exists()
+
+
+def test_a_time_loop_of_ones_own_follows_the_solver(run):
+    own = run("own_time_loop", "--cells 6 --t-end 0.02")["solver"]
+    solver = OrszagTang().solver(mesh=own.mesh, degree=2)
+    start = solver.state.dat.data_ro.copy()
+    solver.run(0.02)
+    change = np.linalg.norm(solver.state.dat.data_ro - start)
+    assert np.linalg.norm(own.state.dat.data_ro - solver.state.dat.data_ro) < 0.2 * change
+    assert Path("output/own_time_loop.png").exists()
 
 
 def test_demos_are_short():
