@@ -6,6 +6,7 @@ from support import NO_ENTROPY_BOUND, difference, explosion, smooth_flow
 
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
+from firedrake_mhd.codegen.host import Host
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field")
 
@@ -73,3 +74,14 @@ def test_back_ends_agree(name):
         assembled.step(2e-5)
         assert fused.statistics.max_limiting > 0.01
         assert difference(fused, assembled) < 1e-8
+
+
+def test_the_result_does_not_depend_on_the_vector_width(monkeypatch):
+    mesh = box("quadrilateral", 5)
+    solvers = []
+    for lanes in 4, 2:  # x86-64's and ARM's
+        monkeypatch.setattr(Host, "lanes", lanes)
+        solvers.append(MHDSolver(mesh, explosion(mesh), degree=2))
+        solvers[-1].run(2e-3)
+    assert solvers[0].statistics.max_limiting > 0.01
+    assert difference(*solvers) < 1e-11
