@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from pages import check, picture, table
 from soak import soak
 
-from firedrake_mhd import EntropyFilter, plot
+from firedrake_mhd import EntropyFilter, MHDSolver, plot
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
-from firedrake_mhd.cases.waves import Wave
+from firedrake_mhd.cases.waves import LinearWave, Wave
 
 NO_ENTROPY_BOUND = EntropyFilter(entropy_tolerance=1e300)
 WAVES = ["alfven", "density", "fast", "slow", "linear-alfven", "entropy"]
@@ -22,10 +22,22 @@ T_END = 0.1
 def wave_error(case: Wave, mesh: fd.MeshGeometry, degree: int, settings: EntropyFilter) -> float:
     """The error, with a step that keeps the error in time far below that in space."""
 
-    solver = case.solver(mesh=mesh, degree=degree, entropy_filter=settings)
-    dt = solver._stepper.stable_step() / max(1, 2 ** (degree - 3))
-    solver.run(T_END, dt, progress=False)
-    return case.error(solver)
+    def solve(wave: Wave) -> MHDSolver:
+        solver = wave.solver(mesh=mesh, degree=degree, entropy_filter=settings)
+        dt = solver._stepper.stable_step() / max(1, 2 ** (degree - 3))
+        solver.run(T_END, dt, progress=False)
+        return solver
+
+    if degree < 4 or not isinstance(case, LinearWave) or case.flow:
+        return case.error(solve(case))
+    # The part that is odd in the amplitude has no quadratic term, which would hide the error.
+    case = replace(case, amplitude=1e-5)
+    up, down = solve(case), solve(replace(case, amplitude=-case.amplitude))
+    rest = replace(case, amplitude=0).solver(mesh=mesh, degree=degree)
+    up.state.dat.data[:] = (
+        rest.state.dat.data_ro + (up.state.dat.data_ro - down.state.dat.data_ro) / 2
+    )
+    return case.error(up)
 
 
 def _case(name: str, cell: str) -> Wave:
@@ -59,12 +71,19 @@ def wave_orders() -> str:
     grids = [(cell, p) for cell in ("quadrilateral", "triangle") for p in (2, 3, 4, 5)]
     rows = []
     for cell, degree in [*grids, ("hexahedron", 3), ("tetrahedron", 3)]:
-        counts = (16, 32) if degree == 2 else (8, 16) if DIMENSIONS[cell] == 2 else (8, 12)
-        meshes, row = [bent(box(cell, count), 0.03) for count in counts], [f"{cell} P{degree}"]
+        coarse = 16 if degree == 2 else 8
+        counts = {2: (32, 64), 3: (16, 32), 4: (12, 24), 5: (8, 16)}[degree]
+        if DIMENSIONS[cell] == 3:
+            counts = 8, 12
+        meshes = {count: bent(box(cell, count), 0.03) for count in (coarse, *counts)}
+        row = [f"{cell} P{degree}, {counts[0]} to {counts[1]}"]
         for name in WAVES:
             case = _case(name, cell)
-            errors = [wave_error(case, mesh, degree, EntropyFilter()) for mesh in meshes]
-            ratio = errors[0] / wave_error(case, meshes[0], degree, NO_ENTROPY_BOUND)
+            found = {
+                n: wave_error(case, mesh, degree, EntropyFilter()) for n, mesh in meshes.items()
+            }
+            errors = [found[count] for count in counts]
+            ratio = found[coarse] / wave_error(case, meshes[coarse], degree, NO_ENTROPY_BOUND)
             mark = check(abs(ratio - 1) <= 0.1, f"error of {name} on {cell}, P{degree}")
             row.append(f"{_order(errors, counts, degree, f'{name} on {cell}')} ({ratio:.2f}){mark}")
         rows.append(row)
