@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from firedrake import PETSc
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -63,6 +64,7 @@ def main(page: str, sections: dict[str, Section], description: str | None) -> No
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--write", action="store_true", help=f"update docs/{page}")
     options = parser.parse_args()
+    PETSc.Options().delValue("--write")  # or PETSc would list it as unused
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections {sorted(unknown)}: choose from {list(sections)}")
     for name in options.sections or sections:

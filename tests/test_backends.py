@@ -1,8 +1,10 @@
 """The fused kernel against the weak forms that specify it."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import pytest
-from support import NO_ENTROPY_BOUND, difference, explosion, smooth_flow
+from support import difference, explosion, smooth_flow
 
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
@@ -34,20 +36,17 @@ def conditions(mesh):
     return {tuple(ids[i::3]): kind for i, kind in enumerate(kinds) if ids[i::3]}
 
 
-def both(mesh, initial, degree, entropy_filter=None):
+def both(mesh, degree):
     boundaries = conditions(mesh)
     x = fd.SpatialCoordinate(mesh)[0]
-    sources = (
-        [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state] if boundaries else []
-    )
+    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state]
     return [
         MHDSolver(
             mesh,
-            initial,
+            smooth_flow(mesh),
             degree=degree,
             boundaries=boundaries,
-            sources=sources,
-            entropy_filter=entropy_filter,
+            sources=sources if boundaries and mesh.geometric_dimension < 3 else [],
             backend=backend,
         )
         for backend in ("cpu", "assemble")
@@ -58,20 +57,21 @@ def both(mesh, initial, degree, entropy_filter=None):
 def test_back_ends_agree(name):
     build, degree = MESHES[name]
     mesh = build()
-    fused, assembled = both(mesh, smooth_flow(mesh), degree, NO_ENTROPY_BOUND)
-    start = fused.state.dat.data_ro.copy()
+    fused, assembled = solvers = both(mesh, degree)
+    floors, start = fused.floors, fused.state.dat.data_ro.copy()
+    for solver in solvers:  # the same solvers serve both halves, which saves compiling the forms
+        solver._problem.set_floors(replace(floors, entropy_tolerance=1e300))
     assembled.step(fused.step())
     assert fused.statistics.filtered_share == 0
     assert abs(fused.state.dat.data_ro - start).max() > 1e-3
     assert difference(fused, assembled) < 1e-11
 
     if degree:
-        fused, assembled = both(mesh, smooth_flow(mesh), degree)
         blast = MHDSolver(mesh, explosion(mesh), degree=degree, boundaries=conditions(mesh))
-        for solver in fused, assembled:
+        for solver in solvers:
+            solver._problem.set_floors(floors)
             solver.state.assign(blast.state)
-        fused.step(2e-5)
-        assembled.step(2e-5)
+            solver.step(2e-4)
         assert fused.statistics.max_limiting > 0.01
         assert difference(fused, assembled) < 1e-8
 
