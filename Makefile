@@ -14,8 +14,9 @@ install:
 demo: install
 	$(PYTHON) demos/orszag_tang.py
 
+# Tests of one file share kernels, so they stay on one worker.
 test: install
-	$(PYTHON) -m pytest -n 2
+	$(PYTHON) -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(PYTHON) -m ruff check .
