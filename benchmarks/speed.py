@@ -1,6 +1,7 @@
 """Time per node and stage, in turns with the C baseline."""
 
 import json
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -22,7 +23,11 @@ STEPS = {2: 4e-4, 3: 4e-4, 4: 3e-4}
 def baseline(degree: int = 3) -> dict:
     """The baseline's report on Orszag–Tang at 64², to t = 0.5."""
     command = [BASELINE, str(degree), "orszag-tang", "64", str(STEPS[degree]), "0.5", "hll"]
-    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    before = os.times().children_user
+    report = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    # It reports wall time, which on a busy machine would flatter our CPU time.
+    busy = min(1, (os.times().children_user - before) / report["seconds"])
+    return {name: busy * report[name] for name in ("seconds", "ns_per_node_stage")}
 
 
 def athena_cost(error: float) -> float:
