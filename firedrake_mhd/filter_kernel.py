@@ -139,8 +139,9 @@ class CellFilter:
                             self.cell.to_modes, self.state, lambda m, v: k.set(modes[m], v)
                         )
                     aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
+                    is_late = ge(k.real(round_), rounds // 2)
                     hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
-                    self._search(aim_at, aim_at_mean, worst, failing, hopeless)
+                    self._search(aim_at, aim_at_mean, worst, failing, hopeless, is_late)
                     self._rebuild(modes, mean, lt(worst, 0))
                     self.scan(entropy=True)
             k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
@@ -264,13 +265,15 @@ class CellFilter:
         worst: Slot,
         failing: Expr,
         hopeless: Expr,
+        is_late: Expr,
     ) -> None:
         """Illinois iteration on ``[0, factor]``, which leaves an admissible value in `factor`."""
         k, good = self.k, self.factor
         bad = k.variable(conditional(And(failing, hopeless), 0.0, good))
         # Capping the violation keeps a wild node from pinning the secant to the other end.
         g_good = k.variable(max_value(aim_at_mean, 0))
-        g_bad = k.variable(conditional(failing, max_value(worst, -1), -1.0))
+        slack = max_value(1 - aim_at_mean, 0)  # the margin of the mean is 1
+        g_bad = k.variable(conditional(failing, max_value(worst - slack, -1), -1.0))
         k.set(good, conditional(failing, 0.0, good))
         # Illinois halves the weight of an end that is kept twice running.
         good_weight, bad_weight, last_side = k.variable(1.0), k.variable(1.0), k.variable(0.0)
@@ -298,7 +301,8 @@ class CellFilter:
             )
         # Round-off decides where the ends of a closed bracket fall, but not where its root lies.
         # Taking the root makes the result the same on any device and any number of ranks.
-        k.set(good, conditional(is_open, good, secant(g_good, g_bad)))
+        # Late rounds take the admissible end instead, which is sure to make progress.
+        k.set(good, conditional(Or(is_open, is_late), good, secant(g_good, g_bad)))
 
     def _rebuild(self, modes: Array, mean: Slot, changed: Expr) -> None:
         """Put the damped state in place where it `changed`, keeping the physical mean."""

@@ -127,3 +127,13 @@ def test_an_inadmissible_mean_is_flattened_by_he_and_refused_by_hp():
     assert np.array_equal(cells.solver.state.dat.data_ro[cells.dofs], u)
     flattened = cells.filtered(u, 0.5 * entropy)[3]
     assert flattened == pytest.approx(np.broadcast_to(cells.mean(u)[3], flattened.shape), rel=1e-13)
+
+
+@pytest.mark.parametrize("excess", [1e-13, 1e-11, 1e-9, 1e-7])
+def test_a_tiny_violation_gets_a_tiny_correction(excess):
+    cells = cells_of("interval")
+    u, _ = random_cells(cells, 2, 1, 1e-2)
+    least = (pressure_of(u) * u[..., 0] ** -GAMMA).min(axis=1)
+    cells.filtered(u, (1 + excess) * least)
+    limiting = cells.operators.limiting.dat.data_ro
+    assert 0 < limiting.max() < 1e3 * excess + 1e-9
