@@ -19,7 +19,7 @@ MESHES = {
     "triangles": (lambda: box("triangle", 4, periodic="y"), 2),
     "curved triangles": (lambda: bent(box("triangle", 4, periodic=""), order=2), 2),
     "tetrahedra": (lambda: box("tetrahedron", 2, periodic=""), 2),
-    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 3, periodic="xy"), 0.03), 1),
+    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 4, periodic="xy"), 0.03), 1),
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
