@@ -51,7 +51,7 @@ def test_the_vortex_table_has_our_error_beside_the_papers(run, capfd):
 
 
 def test_a_time_loop_of_ones_own_follows_the_solver(run):
-    own = run("own_time_loop", "--cells 6 --t-end 0.02")["solver"]
+    own = run("own_time_loop", "--cells 24 --t-end 0.02")["solver"]
     solver = OrszagTang().solver(mesh=own.mesh, degree=2)
     start = solver.state.dat.data_ro.copy()
     solver.run(0.02)
