@@ -71,7 +71,7 @@ def test_back_ends_agree(name):
         for solver in solvers:
             solver._problem.set_floors(floors)
             solver.state.assign(blast.state)
-            solver.step(2e-3 if name == "intervals" else 2e-4)
+            solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
         assert fused.statistics.max_limiting > 0.01
         assert difference(fused, assembled) < 1e-8
 
