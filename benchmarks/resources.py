@@ -43,7 +43,7 @@ def measure_size(cells: str) -> dict:
     solver = _solver(box("quadrilateral", int(cells)))
     dt = solver.step()
     setup, nodes = time.process_time() - start, len(solver.state.dat.data_ro)
-    steps, start = max(40, 10**7 // nodes), time.process_time()
+    steps, start = min(100, max(40, 10**7 // nodes)), time.process_time()
     solver.run(solver.t + steps * dt / 2, dt / 2, progress=False)
     return {
         "nodes": nodes,
