@@ -9,6 +9,7 @@ from pages import check, picture, table
 from firedrake_mhd import EntropyFilter, MHDSolver, sample_grid
 from firedrake_mhd.cases import errors, figures
 from firedrake_mhd.cases.paper import Blast, BrioWu, OrszagTang, RayleighTaylor, ShockCloud, Vortex
+from firedrake_mhd.plotting import panels
 
 #: From an independent C implementation of the published scheme, at 20, 25, 33 and 40 cells.
 SIZES = (20, 25, 33, 40)
@@ -129,6 +130,7 @@ def orszag_tang() -> str:
         shown.append(
             picture(figures.orszag_tang(solvers), f"orszag_tang_{name}", f"The {name} filter")
         )
+    picture(panels([solver], ["density", "pressure"], columns=2), "orszag_tang", "For the README")
     seconds += timed_run(solver, 1)
     rows.append([name, "128²", 1, "–", "–", *run_columns(solver, seconds)])
     shown.append(picture(figures.orszag_tang([solver]), "orszag_tang_late", "The default at t = 1"))

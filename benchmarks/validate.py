@@ -1,8 +1,9 @@
 """Rerun the experiments behind docs/validation.md."""
 
-import accuracy
 import experiments
+import orders
 import pages
+import robustness
 
 SECTIONS = {
     "vortex": experiments.vortex,
@@ -11,10 +12,10 @@ SECTIONS = {
     "shock-cloud": experiments.shock_cloud,
     "blast": experiments.blast,
     "rayleigh-taylor": experiments.rayleigh_taylor,
-    "cell-orders": accuracy.cell_orders,
-    "wave-orders": accuracy.wave_orders,
-    "standard-tests": accuracy.standard_tests,
-    "soak": accuracy.random_problems,
+    "cell-orders": orders.cell_orders,
+    "wave-orders": orders.wave_orders,
+    "standard-tests": robustness.standard_tests,
+    "soak": robustness.random_problems,
 }
 
 if __name__ == "__main__":

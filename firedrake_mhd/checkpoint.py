@@ -46,6 +46,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "kernel": "2k",
             "relax_resolved": True,
             "limit_density_contrast": True,
+            "damp_divergence": False,
         },
         "floors": {},
         "statistics": {

@@ -69,13 +69,13 @@ class Quadrature:
             self.dx = ufl.dx(mesh, degree=2 * degree + cell.dimension * (order - 1))
             corners = cell.face_points[-1, :, :-1]  # the last face lies in a coordinate plane
             rule = QuadratureRule(PointSet(corners), np.ones(len(corners)))
-            self._face_rule: dict[str, Any] = {"scheme": rule}
+            self._face_rule: dict[str, Any] = {"scheme": rule, "degree": degree}
         else:
             options = {"scheme": "lump", "degree": degree} if degree else {"degree": 1}
             self.dx = ufl.dx(mesh, **options)
             self._face_rule = options
             if degree and mesh.ufl_cell().cellname == "hexahedron":
-                self._face_rule = {"scheme": _hexahedron_face_rule(degree)}
+                self._face_rule = {"scheme": _hexahedron_face_rule(degree), "degree": degree}
             elif cell.dimension == 1:
                 self._face_rule = {}
         # On faces, TSFC's usual factorisation takes minutes over a Riemann solver in 3D.

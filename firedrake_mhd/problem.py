@@ -71,6 +71,12 @@ class Problem:
         self.source = self._total_source(sources)
         self.boundaries = self._assign_boundaries({} if boundaries is None else boundaries)
 
+    @property
+    def damps_divergence(self) -> bool:
+        """Whether that is asked for, and a cell has room for a divergence of its own to arise."""
+        cell = self.discretisation.cell
+        return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
+
     def set_floors(self, floors: Floors) -> None:
         """Fill `limits`: both floors, the tolerance, whether each floor gives way, the contrast."""
         self.floors, settings = floors, self.entropy_filter

@@ -17,7 +17,7 @@ from firedrake_mhd.backends import BACKENDS, create_backend
 from firedrake_mhd.checkpoint import Checkpoint, write_checkpoint
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import nodal_space
-from firedrake_mhd.discretisation.stability import stability_limit
+from firedrake_mhd.discretisation.stability import DAMPED_SHARE, stability_limit
 from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.initial import check_state, choose_floors, initial_state, warn_if_divergent
 from firedrake_mhd.memory import release_unused
@@ -121,12 +121,8 @@ class MHDSolver:
         saved: Checkpoint | None = None,
     ) -> None:
         d = problem.discretisation
-        self._problem, self._state, self._riemann, self._backend_name = (
-            problem,
-            state,
-            riemann,
-            backend,
-        )
+        self._problem, self._state = problem, state
+        self._riemann, self._backend_name = riemann, backend
         self._physical = State(state, problem.gamma)
         self._limiting = Function(d.cell_space, name="limiting")
         self._div_b: Function | None = None
@@ -137,6 +133,7 @@ class MHDSolver:
             RIEMANN_SOLVERS[riemann],
             problem.time,
             stability_limit(d.cell),
+            DAMPED_SHARE if problem.damps_divergence else 1.0,
             d.comm,
             d.global_cell_count,
         )

@@ -110,8 +110,9 @@ class Stepper:
     ----------
     time
         The ``Constant`` through which boundaries and sources see the time.
-    limit
-        The largest stable product of the step and the crossing rate.
+    limit, stable_share
+        The largest stable product of the step and the crossing rate without damping, and the share
+        of it that is stable with the damping in use.
 
     Attributes
     ----------
@@ -125,10 +126,12 @@ class Stepper:
         flux: RiemannSolver,
         time: Any,
         limit: float,
+        stable_share: float,
         comm: MPI.Comm,
         cell_count: int,
     ) -> None:
-        self.backend, self.flux, self.limit, self.comm = backend, flux, limit, comm
+        self.backend, self.flux, self.comm = backend, flux, comm
+        self.limit, self._automatic = stable_share * limit, SAFETY * limit
         self._time, self._cell_count = time.dat.data, cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
         self.statistics, self.control = Statistics(), Control()
@@ -150,7 +153,7 @@ class Stepper:
 
     def stable_step(self) -> float:
         """The size of an automatic step."""
-        return SAFETY * self.limit / self.control.rate
+        return self._automatic / self.control.rate
 
     def step(self, t_stop: float = np.inf, dt: float | None = None) -> None:
         """Take one accepted step, of at most `dt` or the stable size, and not beyond `t_stop`."""

@@ -1,6 +1,9 @@
+import gc
 import os
 import subprocess
+import sys
 
+import pytest
 from hypothesis import settings
 from mpi4py import MPI
 
@@ -9,6 +12,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # PETSc reads pytest's options too, and would list them as unused.
 os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
+# The tests spend most of their time generating code. PyOP2 caches the result, so loopy need not,
+# and the many small objects that it makes would keep the garbage collector busy.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+gc.set_threshold(200_000)
 
 # Starting MPI has added variables behind Python's back, with which a child's own MPI would fail.
 if MPI.COMM_WORLD.size == 1:
@@ -21,7 +28,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    """No test may find the figures that another has left open."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
+
+
 def pytest_collection_modifyitems(items):
-    """Start the slowest files first, so that both workers finish together."""
-    slow = ("test_backends", "test_opencl", "test_invariants", "test_accuracy", "test_parallel")
-    items.sort(key=lambda item: not item.path.stem.startswith(slow))
+    """Start the slowest files first, so that both workers finish together.
+
+    Files with MPI tests come last, when most kernels are cached: idle ranks spin while one compiles.
+    """
+    slow = {"test_backends.py", "test_invariants.py", "test_accuracy.py"}
+    parallel = {item.path for item in items if item.get_closest_marker("parallel")}
+    items.sort(key=lambda item: (item.path in parallel, item.path.name not in slow))

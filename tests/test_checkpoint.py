@@ -226,6 +226,7 @@ def test_version_1_opens_for_ever():
         "2k",
         True,
     )
+    assert not settings.damp_divergence  # The run goes on with the scheme that it began with.
     assert checkpoint.least_entropy.dat.data_ro.min() == 0.2169646043479321
     assert checkpoint.limiting.dat.data_ro.max() == 0.0
 

@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 #: For each notebook, what must hold of its variables at the end.
@@ -36,7 +35,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     for cell in code_cells(path):
         assert (cell["outputs"], cell["execution_count"]) == ([], None)
         exec("".join(cell["source"]).replace("%matplotlib inline", ""), variables)
-    pyplot.close("all")
     assert RESULTS[path.stem](variables)
 
 

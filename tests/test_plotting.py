@@ -16,8 +16,7 @@ from firedrake_mhd.cases.meshes import box
 
 @pytest.fixture
 def folder(tmp_path):
-    yield MPI.COMM_WORLD.bcast(tmp_path)
-    pyplot.close("all")
+    return MPI.COMM_WORLD.bcast(tmp_path)
 
 
 def make(cell="quadrilateral"):

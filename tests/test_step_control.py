@@ -40,6 +40,19 @@ def test_the_automatic_step_is_stable_and_near_the_limit(cell, counts, margin):
     assert growth(margin * stable, 50) > 10
 
 
+def test_the_warning_starts_where_the_step_turns_unstable():
+    solver = MHDSolver(box("quadrilateral", 4), STILL, degree=2, entropy_filter=NO_ENTROPY_BOUND)
+    limit, still = 0.418 / (8 * np.sqrt(5 / 3)), solver.state.dat.data_ro.copy()
+    solver.state.dat.data[:] += 1e-10 * np.random.default_rng(0).normal(size=still.shape)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "dt = ")
+        solver.run(300 * 0.955 * limit, 0.955 * limit)
+    assert np.abs(solver.state.dat.data_ro - still).max() < 1e-9
+    with pytest.warns(UserWarning, match="stability limit"):
+        solver.run(2 * solver.t, 0.98 * limit)
+    assert np.abs(solver.state.dat.data_ro - still).max() > 1e-8
+
+
 def test_run_ends_exactly_and_can_go_on():
     solver = MHDSolver(box("interval", 8), STILL, degree=2)
     solver.run(0.1, 1e-3)

@@ -206,7 +206,8 @@ class FusedBackend:
             return self._kernels[name, variant]
         problem, d = self.problem, self.problem.discretisation
         own = [problem.gamma, problem.limits, self._stage]
-        settings = problem.entropy_filter.kernel, problem.entropy_filter.relax_resolved
+        entropy_filter = problem.entropy_filter
+        settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
         key = name, variant, d.cell, d.geometry.affine, settings, self.device.schedule_key
         is_reusable = problem.source is None and self.device.schedule_key is not None
         if is_reusable and key in DESCRIBED:

@@ -6,13 +6,22 @@ from math import pi
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, SpatialCoordinate, assemble, cos, dx, sin
+from firedrake import Constant, SpatialCoordinate, as_vector, assemble, cos, dot, dx, sin, sqrt
 from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.solver import MHDSolver
+
+#: A linear wave's changes in ρ, v, B and P.
+Mode = tuple[float, Any, Any, float]
+
+
+def mean_length(vector: Expr, degree: int) -> float:
+    """The mean over the unit box of the length of an error, for a solution of some degree."""
+    return float(assemble(sqrt(dot(vector, vector)) * dx(degree=2 * degree + 2)))
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,11 @@ class Wave(Case):
     wave_numbers: tuple[int, ...] = (1, 2)
     cells, t_end = 16, 0.5
 
+    @property
+    @abstractmethod
+    def speed(self) -> float:
+        """How fast the wave moves."""
+
     @abstractmethod
     def exact(self, mesh: Any, t: Any) -> Primitive:
         """The solution at a time."""
@@ -39,18 +53,23 @@ class Wave(Case):
     def initial(self, mesh: Any) -> Primitive:
         return self.exact(mesh, Constant(0))
 
+    def miss(self, solver: MHDSolver) -> Expr:
+        """The error of the quantities that carry the wave, at the solver's time."""
+        return self._carriers(solver) - self._carriers(self.exact(solver.mesh, Constant(solver.t)))
+
     def error(self, solver: MHDSolver) -> float:
-        """The mean absolute error of the quantity that carries the wave, at the solver's time."""
-        miss = self._carrier(solver) - self._carrier(self.exact(solver.mesh, Constant(solver.t)))
-        return float(assemble(abs(miss) * dx(degree=2 * solver.degree + 2)))
+        """The mean length of the `miss`."""
+        return mean_length(self.miss(solver), solver.degree)
 
-    def _carrier(self, fields: Primitive | MHDSolver) -> Any:
-        return fields.magnetic_field[2]
+    def _carriers(self, fields: Primitive | MHDSolver) -> Expr:
+        return as_vector(
+            [fields.density, *fields.velocity, *fields.magnetic_field, fields.pressure]
+        )
 
-    def _phase(self, mesh: Any, t: Any, speed: float) -> Any:
+    def _phase(self, mesh: Any, t: Any) -> Any:
         x = SpatialCoordinate(mesh)
         along = sum(number * x[i] for i, number in enumerate(self.wave_numbers))
-        return 2 * pi * (along - Constant(speed * np.linalg.norm(self.wave_numbers)) * t)
+        return 2 * pi * (along - Constant(self.speed * np.linalg.norm(self.wave_numbers)) * t)
 
     def _vector(self, components: Any) -> Constant:
         """A vector from its components along the wave, across it in the xy plane, and the third."""
@@ -63,11 +82,16 @@ class Wave(Case):
 class AlfvenWave(Wave):
     """The circularly polarised Alfvén wave: a nonlinear solution of uniform entropy."""
 
+    speed = 1.0
+
     def exact(self, mesh: Any, t: Any) -> Primitive:
-        phase = self._phase(mesh, t, 1)
+        phase = self._phase(mesh, t)
         turning = sin(phase) * self._vector([0, 0.1, 0]) + cos(phase) * self._vector([0, 0, 0.1])
         field = self._vector([1, 0, 0]) + turning
         return Primitive(density=1, velocity=-turning, magnetic_field=field, pressure=0.1)
+
+    def _carriers(self, fields: Primitive | MHDSolver) -> Expr:
+        return as_vector([fields.magnetic_field[2]])
 
 
 @dataclass(frozen=True)
@@ -83,12 +107,12 @@ class LinearWave(Wave):
     flow = 0.0
 
     @abstractmethod
-    def _mode(self) -> tuple[float, float, Any, Any, float]:
-        """The speed, and the changes in ρ, v, B and P."""
+    def _mode(self) -> Mode:
+        """The changes at unit amplitude."""
 
     def exact(self, mesh: Any, t: Any) -> Primitive:
-        speed, density, velocity, field, pressure = self._mode()
-        wave = Constant(self.amplitude) * sin(self._phase(mesh, t, speed))
+        density, velocity, field, pressure = self._mode()
+        wave = Constant(self.amplitude) * sin(self._phase(mesh, t))
         return Primitive(
             density=1 + Constant(density) * wave,
             velocity=self._vector([self.flow, 0, 0]) + wave * self._vector(velocity),
@@ -96,43 +120,44 @@ class LinearWave(Wave):
             pressure=1 / self.gamma + Constant(pressure) * wave,
         )
 
-    def _magnetosonic(self, speed: float) -> tuple[float, float, Any, Any, float]:
-        field = self.field * [0, 1, 1] * speed**2 / (speed**2 - 1)
-        return speed, 1, np.array([speed, 0, 0]) - field / speed, field, 1
+
+class MagnetosonicWave(LinearWave):
+    """A linear wave that compresses the gas."""
+
+    def _mode(self) -> Mode:
+        field = self.field * [0, 1, 1] * self.speed**2 / (self.speed**2 - 1)
+        return 1, np.array([self.speed, 0, 0]) - field / self.speed, field, 1
 
 
-class FastWave(LinearWave):
+class FastWave(MagnetosonicWave):
     """The linear fast magnetosonic wave."""
 
-    def _mode(self) -> tuple[float, float, Any, Any, float]:
-        return self._magnetosonic(2)
+    speed = 2.0
 
 
-class SlowWave(LinearWave):
+class SlowWave(MagnetosonicWave):
     """The linear slow magnetosonic wave."""
 
-    def _mode(self) -> tuple[float, float, Any, Any, float]:
-        return self._magnetosonic(0.5)
+    speed = 0.5
 
 
 class LinearAlfvenWave(LinearWave):
     """The linearly polarised Alfvén wave."""
 
-    def _mode(self) -> tuple[float, float, Any, Any, float]:
+    speed = 1.0
+
+    def _mode(self) -> Mode:
         field = np.cross([1, 0, 0], self.field) / 1.5
-        return 1, 0, -field, field, 0
+        return 0, -field, field, 0
 
 
 class EntropyWave(LinearWave):
     """A variation of density alone, carried at speed 1. It is exact at any amplitude."""
 
-    flow = 1.0
+    speed = flow = 1.0
 
-    def _mode(self) -> tuple[float, float, Any, Any, float]:
-        return self.flow, 1, np.zeros(3), np.zeros(3), 0
-
-    def _carrier(self, fields: Primitive | MHDSolver) -> Any:
-        return fields.density
+    def _mode(self) -> Mode:
+        return 1, np.zeros(3), np.zeros(3), 0
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,13 @@ from firedrake_mhd.codegen.pointwise import Scalar
 BARRIER = "barrier"
 
 
+class _Kernel(lp.LoopKernel):
+    """Loopy's own hash digests every instruction, only for the kernel to be found in a dict."""
+
+    def __hash__(self) -> int:
+        return hash((self.name, len(self.instructions)))
+
+
 class Program:
     """Loopy instructions, together with their linearisation.
 
@@ -137,7 +144,7 @@ class Program:
         tags = {index: frozenset([parse_tag(tag)]) for index, tag in self._hardware_axes.items()}
         positive = " and ".join(f"{size} > 0" for size in sizes)
         values = [lp.ValueArg(name, dtype) for name, dtype in self.value_arguments.items()]
-        kernel = lp.LoopKernel(
+        kernel = _Kernel(
             domains=domains or [isl.BasicSet("{ [] }")],
             instructions=[_spelt(instruction, target) for instruction in self._instructions],
             args=[*arguments, *values],

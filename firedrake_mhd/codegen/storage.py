@@ -51,6 +51,10 @@ class Array:
         """Read a flat array from `offset` on, in rows of the given length."""
         return replace(self, offset=self.offset + offset, columns=columns, row_stride=columns or 1)
 
+    def part(self, first: int, columns: int) -> "Array":
+        """Some consecutive columns."""
+        return replace(self, offset=self.offset + self.column_stride * first, columns=columns)
+
     def __getitem__(self, key: Any) -> Any:
         row, column = key if isinstance(key, tuple) else (key, slice(None) if self.columns else 0)
         is_vector = isinstance(column, slice)

@@ -9,6 +9,7 @@ import numpy as np
 from FIAT.expansions import ExpansionSet
 from FIAT.quadrature import GaussLobattoLegendreQuadratureLineRule
 from FIAT.reference_element import ufc_simplex
+from scipy.linalg import eigh
 
 #: Reference coordinates closer than this are the same point.
 SAME_POINT = 1e-9
@@ -165,6 +166,13 @@ class ReferenceCell:
         modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
         projection = _chop(np.outer(modes[:, -1], np.linalg.inv(modes)[-1]))
         return list(zip(self._along_axes(projection), self.directions[:, None], strict=True))
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The largest eigenvalue of a second derivative along an edge, over ``(Σ |∇ξ|)²``."""
+        slope = self.derivatives[0]
+        largest = eigh(slope.T @ self.mass @ slope, self.mass, eigvals_only=True)[-1]
+        return float(largest / np.abs(self.directions[:, 0]).sum() ** 2)
 
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 
+import numpy as np
 from ufl import min_value, zero
 from ufl.core.expr import Expr
 
@@ -12,8 +13,8 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Report
-from firedrake_mhd.physics.constraints import squared_roughness, squares
 from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.physics.smoothness import squared_roughness, squares
 from firedrake_mhd.problem import Problem
 
 
@@ -83,19 +84,25 @@ class Cell:
                 jumps = {self.jumps: squares(other - own)} if with_jumps else {}
                 k.accumulate(jumps, also={fluxes[first_face + j]: value})
                 self.prefetch(j)
+            self.apply_weak(reference.divergence, fluxes, store)
 
-            if geometry.inverse_mass is None:
-                with each_product(k, reference.divergence, fluxes) as (n, total):
-                    store(n, geometry.inverse_jacobian(n) * total)
-                return
-            residual = k.shared(self.nodes, width)
-            with each_product(k, reference.divergence, fluxes) as (n, total):
-                k.set(residual[n], total)
-            with k.each(self.nodes) as n:
-                total = k.variable(zero(width))
-                with k.repeat(self.nodes) as m:
-                    k.set(total, total + geometry.inverse_mass[n, m] * residual[m])
-                store(n, total)
+    def apply_weak(
+        self, operator: np.ndarray, values: Array, store: Callable[[Scalar, Expr], None]
+    ) -> None:
+        """Hand `store` each row of ``operator @ values``, corrected for this cell's mass matrix."""
+        k, geometry = self.k, self.geometry
+        if geometry.inverse_mass is None:
+            with each_product(k, operator, values) as (n, total):
+                store(n, geometry.inverse_jacobian(n) * total)
+            return
+        residual = k.shared(self.nodes, values.columns)
+        with each_product(k, operator, values) as (n, total):
+            k.set(residual[n], total)
+        with k.each(self.nodes) as n:
+            total = k.variable(zero(values.columns))
+            with k.repeat(self.nodes) as m:
+                k.set(total, total + geometry.inverse_mass[n, m] * residual[m])
+            store(n, total)
 
     def report_final(self, state: Array, cell_filter: CellFilter) -> None:
         """Report what the next step's size, and this one's acceptance, depend on."""
@@ -120,17 +127,22 @@ class Cell:
         nearby = [self.own[self.entropy_row], *(self.level[self.outer[face]] for face in faces)]
         return reduce(min_value, nearby)
 
-    def measure(self) -> tuple[Slot, Slot]:
-        """The mean and the `squared_roughness` of the cell, once its `jumps` are known."""
+    def mean(self) -> Slot:
+        """The mean state."""
+        mean = self.k.reduction(SUM, COMPONENTS)
+        with self.k.each(self.nodes) as n:
+            self.k.accumulate({mean: self.geometry.weight(n) * self.current[n]})
+        return mean
+
+    def roughness(self, mean: Slot) -> Slot:
+        """The `squared_roughness` of the cell, once its `jumps` are known."""
         k = self.k
-        mean, deviations = k.reduction(SUM, COMPONENTS), k.reduction(SUM, 4)
-        with k.each(self.nodes) as n:
-            k.accumulate({mean: self.geometry.weight(n) * self.current[n]})
+        deviations = k.reduction(SUM, 4)
         with k.each(self.nodes) as n:
             k.accumulate({deviations: squares(self.current[n] - mean)})
         jumps = self.jumps / self.reference.face_point_count
         degree, centre = self.reference.degree, State(mean, self.gamma)
-        return mean, k.variable(squared_roughness(jumps, deviations / self.nodes, centre, degree))
+        return k.variable(squared_roughness(jumps, deviations / self.nodes, centre, degree))
 
     def sum_jumps(self) -> None:
         """Find `jumps`, where `weak_divergence` has not."""

@@ -6,8 +6,8 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report
-from firedrake_mhd.physics.constraints import relaxation
 from firedrake_mhd.physics.equations import COMPONENTS, centred_field
+from firedrake_mhd.physics.smoothness import relaxation
 from firedrake_mhd.problem import Problem
 
 
@@ -36,7 +36,8 @@ def entropy_bound(k: KernelBuilder, problem: Problem) -> None:
     least = k.variable(cell.least_entropy_nearby())
     if cell.relaxes:
         cell.sum_jumps()
-        share = relaxation(cell.measure()[1], simplex=cell.reference.simplex, damped=False)
+        roughness = cell.roughness(cell.mean())
+        share = relaxation(roughness, simplex=cell.reference.simplex, damped=False)
         k.set(least, (1 - share) * least)
     bound = CellFilter(k, problem, cell.geometry, cell.current).entropy_bound(least)
     k.set(cell.result[cell.entropy_row], bound)

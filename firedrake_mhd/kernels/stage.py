@@ -3,20 +3,19 @@
 from collections.abc import Callable
 
 from pymbolic.primitives import Comparison
-from ufl import as_vector, conditional, dot, gt, max_value, min_value, zero
+from ufl import as_vector, conditional, dot, gt, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import SUM, KernelBuilder
+from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.discretisation.stability import stability_limit
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.damping import damp_divergence, damp_finest_modes
 from firedrake_mhd.kernels.records import Report, Stage
-from firedrake_mhd.physics.constraints import damping, relaxation
 from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.physics.smoothness import damping, relaxation
 from firedrake_mhd.problem import Problem
 
 #: Gives a value at a node.
@@ -102,15 +101,7 @@ class StageCell(Cell):
         if source:
             # A stage mixes in the step's start, which a heating source has left behind.
             k.set(least, min_value(least, self.start[self.entropy_row]))
-        if self.relaxes:
-            mean, roughness = self.measure()
-            damped = self.reference.degree > 1  # at degree 1, the finest mode is the slope
-            share = relaxation(roughness, simplex=self.reference.simplex, damped=damped)
-            k.set(least, (1 - share) * least)
-            if damped:
-                # With the entropy bound switched off, only positivity is left.
-                is_bounded = gt(cell_filter.entropy_bound(least), 0)
-                self._damp(state, mean, conditional(is_bounded, damping(roughness), 0.0))
+        self._soften(state, least, cell_filter)
         cell_filter.scan(entropy=True)
         bound = k.variable(cell_filter.entropy_bound(least))
         he_factor, he_failure = k.variable(1.0), k.variable(0.0)
@@ -144,28 +135,24 @@ class StageCell(Cell):
         with k.only_if(Comparison(self.stage.places[Stage.LAST], ">", 0.0)):
             self.report_final(state, cell_filter)
 
-    def _damp(self, state: Array, mean: Slot, strength: Expr) -> None:
-        """Damp the finest modes in proportion to the rate at which the flow crosses the cell.
-
-        HLL damps all jumps at the fast speed, which leaves slow waves nearly continuous and so
-        undamped. Aliasing then grows them into stripes. Acting on the new state, rather than as
-        one more source, this only ever shrinks modes, and leaves the stability limit alone.
-        """
-        k, geometry, finest = self.k, self.geometry, self.k.nodal(COMPONENTS)
-        scale = 1 / (stability_limit(self.reference) * self.nodes)
-        with k.if_any(gt(strength, 0)):
-            for projection, directions in self.reference.finest_parts:
-                flow = k.reduction(SUM)
-                drift = zero(COMPONENTS) if geometry.affine else k.reduction(SUM, COMPONENTS)
-                with each_product(k, projection, state) as (n, value):
-                    momentum, gradients = (
-                        self.state_at(n).momentum,
-                        geometry.gradients(n, directions),
-                    )
-                    found = {flow: sum(abs(dot(momentum, gradient)) for gradient in gradients)}
-                    if not geometry.affine:
-                        found[drift] = geometry.weight(n) * value
-                    k.accumulate(found, also={finest[n]: value})
-                loss = k.variable(min_value(self.step * scale * strength * flow / mean[0], 1))
-                with k.each(self.nodes) as n:
-                    k.set(state[n], state[n] - loss * (finest[n] - drift))
+    def _soften(self, state: Array, least_entropy: Slot, cell_filter: CellFilter) -> None:
+        """What the default filter adds before He: damping, and a lower bound on the entropy."""
+        k, reference = self.k, self.reference
+        if not (self.relaxes or self.problem.damps_divergence):
+            return
+        mean = self.mean()
+        if self.problem.damps_divergence:
+            damp_divergence(self, state, mean, self.step)
+        if not self.relaxes:
+            return
+        roughness = self.roughness(mean)
+        damped = reference.degree > 1  # at degree 1, the finest mode is the slope
+        share = relaxation(roughness, simplex=reference.simplex, damped=damped)
+        k.set(least_entropy, (1 - share) * least_entropy)
+        if damped:
+            # With the entropy bound switched off, its stand-in is not wanted either.
+            is_bounded = gt(cell_filter.entropy_bound(least_entropy), 0)
+            rate = damping(roughness, reference.degree)
+            strength = k.variable(conditional(is_bounded, rate, 0.0))
+            with k.if_any(gt(strength, 0)):
+                damp_finest_modes(self, state, mean, strength * self.step)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Real
 
-from ufl import as_vector, conditional, dot, exp, ln, lt, max_value, min_value
+from ufl import as_vector, exp, ln, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.equations import State
@@ -15,18 +15,6 @@ ROUND_OFF = 8 * sys.float_info.epsilon
 #: No node's density may fall below this share of its cell's mean: the Alfvén speed there would
 #: shrink the time step without bound.
 DENSITY_SHARE = 0.1
-#: A cell's roughness is its RMS face jump over its RMS variation. Under the first of these values
-#: it is resolved, and above the second it holds a shock.
-RESOLVED, SHOCKED = 0.03, 0.2
-#: The share by which the entropy bound is lowered in resolved cells, and in those short of a shock.
-RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 1e-3, 1e-4
-#: A resolved simplex needs more: flow also enters by its corners, not from a face neighbour.
-SIMPLEX_RELAXATION = 2e-2
-#: Up to degree 2, a cell at an extremum hardly varies, so its variation counts as at least this.
-LEAST_VARIATION = 0.1
-#: The share of its finest modes that an unresolved cell loses while the flow, alone, would use up
-#: the stability limit.
-DAMPING = 0.84
 
 KERNEL_EXPONENTS = {"2k": lambda k: 2 * k, "k^2": lambda k: k * k}
 
@@ -49,6 +37,8 @@ class EntropyFilter:
         and damp the finest modes of unresolved cells, which the strict bound would have held down.
     limit_density_contrast
         Keep each node's density above a tenth of its cell's mean, which keeps the step large.
+    damp_divergence
+        Diffuse ``∇·B`` within each cell. Powell's term alone leaves it where the flow stagnates.
     """
 
     density_floor: float | None = None
@@ -57,6 +47,7 @@ class EntropyFilter:
     kernel: str = "2k"
     relax_resolved: bool = True
     limit_density_contrast: bool = True
+    damp_divergence: bool = True
 
     def __post_init__(self) -> None:
         for name in ("density_floor", "pressure_floor"):
@@ -78,6 +69,7 @@ class EntropyFilter:
             entropy_tolerance=1e-8,
             relax_resolved=False,
             limit_density_contrast=False,
+            damp_divergence=False,
         )
 
 
@@ -140,41 +132,3 @@ class Node:
 def _positive(density: Expr) -> Expr:
     """A stand-in for the density of a node that fails the density constraint anyway."""
     return max_value(density, 1e-90)
-
-
-def squares(difference: Expr) -> Expr:
-    """The squared sizes of the four parts of a difference of states."""
-    parts = State(difference, 0)
-    momentum, field = parts.momentum, parts.magnetic_field
-    density, energy = parts.density, parts.energy
-    return as_vector(
-        [density * density, dot(momentum, momentum), dot(field, field), energy * energy]
-    )
-
-
-def squared_roughness(jumps: Expr, deviations: Expr, mean: State, degree: int) -> Expr:
-    """A cell's face jumps over its own variation.
-
-    Both are means of `squares`. The cell's mean state makes the four parts comparable.
-    """
-    volume, inverse_energy = mean.specific_volume, 1 / mean.energy
-    scales = as_vector(
-        [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
-    )
-    least = LEAST_VARIATION if degree <= 2 else ROUND_OFF
-    return dot(jumps, scales) / (dot(deviations, scales) + least**2)
-
-
-def relaxation(roughness_squared: Expr, *, simplex: bool, damped: bool) -> Expr:
-    """The share by which a cell's entropy bound is lowered.
-
-    Relaxing unresolved cells is only safe if their finest modes are `damped`.
-    """
-    resolved = SIMPLEX_RELAXATION if simplex else RESOLVED_RELAXATION
-    unresolved = conditional(lt(roughness_squared, SHOCKED**2), damped * UNRESOLVED_RELAXATION, 0.0)
-    return conditional(lt(roughness_squared, RESOLVED**2), resolved, unresolved)
-
-
-def damping(roughness_squared: Expr) -> Expr:
-    """Zero in a resolved cell, and rising to `DAMPING` soon after."""
-    return DAMPING * min_value(max_value(roughness_squared * RESOLVED**-2 - 1, 0), 1)

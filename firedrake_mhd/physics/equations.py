@@ -82,6 +82,12 @@ class State(Variable):
         """``P + |B|²/2``."""
         return self.pressure + self.magnetic_pressure
 
+    @cached_property
+    def least_fast_speed(self) -> Expr:
+        """The fast speed along B: the larger of the sound and Alfvén speeds."""
+        stiffness = max_value(self.gamma * self.pressure, 2 * self.magnetic_pressure)
+        return sqrt(stiffness * self.specific_volume)
+
     def flux(self, normal: Expr) -> Expr:
         """The flux along a three-component direction of any length."""
         v, field, total = self.velocity, self.magnetic_field, self.total_pressure
