@@ -3,10 +3,10 @@
 import json
 import os
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
+from experiments import timed_run
 from original_filter import original_algorithm
 from pages import check, table
 
@@ -38,9 +38,7 @@ def athena_cost(error: float) -> float:
 def seconds_to(solver: MHDSolver, t_end: float, dt: float | None = None) -> float:
     """The CPU time of `run`, after a tiny step that compiles its kernel."""
     solver.step(1e-9)
-    start = time.process_time()
-    solver.run(t_end, dt, progress=False)
-    return time.process_time() - start
+    return timed_run(solver, t_end, dt)
 
 
 def nanoseconds(solver: MHDSolver, t_end: float, dt: float) -> float:

@@ -23,7 +23,7 @@ from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Failure
 from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
 from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem import Limits, Problem
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 20
@@ -52,7 +52,7 @@ class CellFilter:
         self, k: KernelBuilder, problem: Problem, geometry: CellGeometry, state: Array
     ) -> None:
         self.k, self.geometry, self.state, self.cell = k, geometry, state, geometry.cell
-        self.gamma, self.limits = k.parameter(problem.gamma), k.parameter(problem.limits)
+        self.gamma, self.limits = k.parameter(problem.gamma), Limits(*k.parameter(problem.limits))
         self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
         self._pressures, self._adiabats = k.nodal(), k.nodal()
         self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
@@ -64,11 +64,7 @@ class CellFilter:
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
         """What `enforce` is to be given for He, from the least entropy nearby."""
-        return max_value(least_entropy - self.limits[2], 0)
-
-    def breaks_entropy_bound(self, bound: Expr) -> Expr:
-        """Whether any node did at the last `scan`."""
-        return And(gt(bound, 0), lt(self._least_doubtful_entropy, bound))
+        return max_value(least_entropy - self.limits.entropy_tolerance, 0)
 
     def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
@@ -102,49 +98,63 @@ class CellFilter:
 
     def enforce(self, bound: Expr) -> None:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
-        k, limits = self.k, self.limits
+        k = self.k
         k.update({self.factor: 1.0, self.failure: 0.0})
-        density, pressure = self._least_density, self.least_pressure
+        with k.if_any(self._may_fail(bound)), k.scope():
+            self._filter(bound)
+
+    def _may_fail(self, bound: Expr) -> Expr:
+        """A cheap test from the last `scan`, which no failing cell passes."""
+        limits, density, pressure = self.limits, self._least_density, self.least_pressure
         if (core := self._core_node()) is not None:
             density = min_value(density, core.density)
             pressure = min_value(pressure, core.surest_pressure)
-        too_thin = lt(density, max_value(limits[0], limits[5] * self._mean_density))
-        too_cold = Or(lt(pressure, limits[1]), self.breaks_entropy_bound(bound))
-        with k.if_any(Or(too_thin, too_cold)), k.scope():
-            mean = k.reduction(SUM, COMPONENTS)
-            with k.each(self.cell.node_count) as n:
-                k.accumulate({mean: self.geometry.weight(n) * self.state[n]})
-            margin, aim, aim_at_mean, verdict = self._margins(mean, bound)
-            modes = k.shared(self.cell.node_count, COMPONENTS)
-            margins, worst = k.nodal(), k.reduction(MIN)
+        too_thin = lt(
+            density, max_value(limits.density_floor, limits.density_share * self._mean_density)
+        )
+        loses_entropy = And(gt(bound, 0), lt(self._least_doubtful_entropy, bound))
+        return Or(too_thin, Or(lt(pressure, limits.pressure_floor), loses_entropy))
 
-            # Each round settles a node for good unless the constraints are not monotone in f.
-            rounds = self.cell.node_count + 1
-            with k.repeat(rounds + 1) as round_:
-                k.restart(worst)
-                with k.each(self.cell.node_count) as n:
-                    value = margin(self._stored_node(n))
-                    k.accumulate({worst: value}, also={margins[n]: value})
-                at_core = None
-                if core is not None:
-                    at_core = k.variable(conditional(lt(margin(core), worst), 1.0, 0.0))
-                    k.set(worst, min_value(worst, margin(core)))
-                failing = And(lt(worst, 0), gt(self.factor, 0))
-                k.break_unless_any(failing)
-                if self.cell.degree == 0:
-                    k.set(self.factor, conditional(failing, 0.0, self.factor))
-                else:
-                    with k.only_if(Comparison(round_, "==", 0)):
-                        self._transform(
-                            self.cell.to_modes, self.state, lambda m, v: k.set(modes[m], v)
-                        )
-                    aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
-                    is_late = ge(k.real(round_), rounds // 2)
-                    hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
-                    self._search(aim_at, aim_at_mean, worst, failing, hopeless, is_late)
-                    self._rebuild(modes, mean, lt(worst, 0))
-                    self.scan(entropy=True)
-            k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
+    def _filter(self, bound: Expr) -> None:
+        k, cell = self.k, self.cell
+        mean = k.reduction(SUM, COMPONENTS)
+        with k.each(cell.node_count) as n:
+            k.accumulate({mean: self.geometry.weight(n) * self.state[n]})
+        margin, aim, aim_at_mean, verdict = self._margins(mean, bound)
+        modes = k.shared(cell.node_count, COMPONENTS)
+        margins, worst = k.nodal(), k.reduction(MIN)
+
+        # Each round settles a node for good unless the constraints are not monotone in f.
+        rounds = cell.node_count + 1
+        with k.repeat(rounds + 1) as round_:
+            at_core = self._find_worst(margin, margins, worst)
+            failing = And(lt(worst, 0), gt(self.factor, 0))
+            k.break_unless_any(failing)
+            if cell.degree == 0:
+                k.set(self.factor, conditional(failing, 0.0, self.factor))
+            else:
+                with k.only_if(Comparison(round_, "==", 0)):
+                    self._transform(cell.to_modes, self.state, lambda m, v: k.set(modes[m], v))
+                aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
+                is_late = ge(k.real(round_), rounds // 2)
+                hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
+                self._search(aim_at, aim_at_mean, worst, failing, hopeless, is_late)
+                self._rebuild(modes, mean, lt(worst, 0))
+                self.scan(entropy=True)
+        k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
+
+    def _find_worst(self, margin: Margin, margins: Array, worst: Slot) -> Slot | None:
+        """Fill in each node's margin and the least. If the core is watched, say if that is its."""
+        k = self.k
+        k.restart(worst)
+        with k.each(self.cell.node_count) as n:
+            value = margin(self._stored_node(n))
+            k.accumulate({worst: value}, also={margins[n]: value})
+        if (core := self._core_node()) is None:
+            return None
+        at_core = k.variable(conditional(lt(margin(core), worst), 1.0, 0.0))
+        k.set(worst, min_value(worst, margin(core)))
+        return at_core
 
     def _core_node(self) -> Node | None:
         """The cell's core, if it is watched. No entropy bound applies to it."""
@@ -169,10 +179,14 @@ class CellFilter:
                 And(gt(gives_way, 0), gt(value, 0)), min_value(floor, value / 2), floor
             )
 
-        density_floor = giving_way(limits[0], limits[3], centre.density)
-        pressure_floor = giving_way(limits[1], limits[4], centre.surest_pressure)
+        density_floor = giving_way(limits.density_floor, limits.density_gives_way, centre.density)
+        pressure_floor = giving_way(
+            limits.pressure_floor, limits.pressure_gives_way, centre.surest_pressure
+        )
         floors = k.variable(
-            as_vector([max_value(density_floor, limits[5] * centre.density), pressure_floor])
+            as_vector(
+                [max_value(density_floor, limits.density_share * centre.density), pressure_floor]
+            )
         )
         rooms = k.variable(as_vector(centre.room(floors[0], floors[1], bound)))
         scales = k.variable(as_vector([1 / conditional(gt(room, 0), room, 1.0) for room in rooms]))

@@ -23,11 +23,12 @@ from ufl import as_tensor, as_vector, dot, grad, inner, sqrt
 from ufl.classes import FacetJacobianDeterminant
 from ufl.core.expr import Expr
 
+from firedrake_mhd.boundary_faces import WHOLE_BOUNDARY
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.problem import WHOLE_BOUNDARY, Problem
+from firedrake_mhd.problem import Problem
 
 Flux = Callable[[State, Expr], Expr]
 FaceFlux = Callable[[State, State, Expr], Expr]

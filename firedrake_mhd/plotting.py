@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from firedrake_mhd.discretisation.location import Cells
 from firedrake_mhd.files import as_path, require_writable
 from firedrake_mhd.parallel import shared_errors
 from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.sampling import Cells, bin_centres, sample_grid
+from firedrake_mhd.sampling import bin_centres, sample_grid
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver

@@ -1,37 +1,36 @@
 """A checked statement of what is to be solved, shared by all back ends."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant
 from ufl import as_vector
 from ufl.core.expr import Expr
 
+from firedrake_mhd.boundary_faces import assign_boundaries
 from firedrake_mhd.discretisation import Discretisation
-from firedrake_mhd.discretisation.spaces import format_point
 from firedrake_mhd.expressions import PointFunction, Time
-from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.physics.primitive import as_scalar, describe
 from firedrake_mhd.physics.sources import Source
 
-WHOLE_BOUNDARY = "on_boundary"
 
+class Limits(NamedTuple):
+    """The filter's numbers, in the order in which kernels read them."""
 
-@dataclass(frozen=True)
-class Boundary:
-    """A condition, and where it holds: as Firedrake's ids, and as a ``[cell, face]`` mask."""
-
-    ids: tuple
-    faces: np.ndarray
-    ghost: PointFunction
-    prescribed: bool
+    density_floor: Any
+    pressure_floor: Any
+    entropy_tolerance: Any
+    #: Positive if the floor gives way in a cell whose mean sinks towards it.
+    density_gives_way: Any
+    pressure_gives_way: Any
+    #: Of a cell's mean density, which each node must keep.
+    density_share: Any
 
 
 class Problem:
@@ -42,7 +41,7 @@ class Problem:
     gamma, time
         ``Constant``s.
     limits
-        A ``Constant`` of the filter's numbers: see `set_floors`.
+        A ``Constant`` of the `Limits`.
     source
         The sum of the user's sources, or ``None``.
     """
@@ -66,10 +65,11 @@ class Problem:
         self.discretisation = discretisation
         self.entropy_filter = entropy_filter or EntropyFilter()
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
-        self.limits = Constant(np.zeros(6))
+        self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
         self.source = self._total_source(sources)
-        self.boundaries = self._assign_boundaries({} if boundaries is None else boundaries)
+        conditions = {} if boundaries is None else boundaries
+        self.boundaries = assign_boundaries(conditions, discretisation, self.gamma, self.time)
 
     @property
     def damps_divergence(self) -> bool:
@@ -78,18 +78,17 @@ class Problem:
         return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
 
     def set_floors(self, floors: Floors) -> None:
-        """Fill `limits`: both floors, the tolerance, whether each floor gives way, the contrast."""
+        """Fill `limits`."""
         self.floors, settings = floors, self.entropy_filter
-        self.limits.assign(
-            [
-                floors.density,
-                floors.pressure,
-                min(floors.entropy_tolerance, 1e300),
-                settings.density_floor is None,
-                settings.pressure_floor is None,
-                DENSITY_SHARE * settings.limit_density_contrast,
-            ]
+        limits = Limits(
+            density_floor=floors.density,
+            pressure_floor=floors.pressure,
+            entropy_tolerance=min(floors.entropy_tolerance, 1e300),
+            density_gives_way=settings.density_floor is None,
+            pressure_gives_way=settings.pressure_floor is None,
+            density_share=DENSITY_SHARE * settings.limit_density_contrast,
         )
+        self.limits.assign(list(limits))
 
     def _total_source(self, sources: Sequence[Source]) -> PointFunction | None:
         if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
@@ -112,61 +111,3 @@ class Problem:
         return (
             PointFunction(total, self.discretisation, self.gamma, "a source") if sources else None
         )
-
-    def _assign_boundaries(self, conditions: Mapping[Any, BoundaryCondition]) -> list[Boundary]:
-        d = self.discretisation
-        labelled = d.connectivity.labelled
-        known = f"The mesh's boundary ids are {list(labelled)}"
-        if not isinstance(conditions, Mapping):
-            raise ValueError(f"boundaries must be a dict from ids to conditions. {known}")
-        keys = [key if isinstance(key, tuple) else (key,) for key in conditions]
-        named = [label for key in keys for label in key]
-        for label in named:
-            if label not in labelled and label != WHOLE_BOUNDARY:
-                raise ValueError(
-                    f"boundaries has the unknown id {label!r} (periodic sides have none). {known}"
-                )
-
-        # On an extruded mesh, the whole boundary leaves out the ends that are named themselves.
-        ends = [end for end in ("bottom", "top") if end in labelled]
-        sides = d.connectivity.on_boundary.copy()
-        for end in ends:
-            sides &= ~labelled[end]
-        masks = labelled | {WHOLE_BOUNDARY: sides}
-        boundaries, uses = [], np.zeros(sides.shape, dtype=int)
-        for ids, condition in zip(keys, conditions.values(), strict=True):
-            if not isinstance(condition, BoundaryCondition):
-                raise ValueError(
-                    f"the condition for boundary {ids} must be Dirichlet(...), Outflow() or "
-                    f"Reflecting(), not {condition!r}"
-                )
-            if WHOLE_BOUNDARY in ids:
-                ids = (*ids, *(end for end in ends if end not in named))
-            counts = sum((masks[label] for label in ids), start=np.zeros_like(uses))
-            uses += counts
-            ghost = PointFunction(
-                lambda state, normal, c=condition: c.ghost(state, normal, self.time),  # type: ignore[misc]
-                d,
-                self.gamma,
-                f"the condition for boundary {ids}",
-            )
-            if d.comm.allreduce(int(counts.any())):
-                boundaries.append(Boundary(ids, counts > 0, ghost, condition.prescribed))
-
-        def ids_of(faces: np.ndarray) -> list:
-            return [k for k, mask in labelled.items() if d.comm.allreduce((mask & faces).sum())]
-
-        if d.comm.allreduce(int((uses > 1).any())):
-            twice = ids_of(uses > 1) or [WHOLE_BOUNDARY]
-            raise ValueError(f"boundaries gives the ids {twice} more than once. {known}")
-        bare = d.connectivity.on_boundary & (uses == 0)
-        if missing := ids_of(bare):
-            raise ValueError(f"boundaries has no condition for the ids {missing}. {known}")
-        message = None
-        if bare.any():
-            message = (
-                f"the boundary near {format_point(d.geometry.centres[bare.any(axis=1)][0])} has no "
-                f'id: label it in the mesh, or give one condition for "{WHOLE_BOUNDARY}". {known}'
-            )
-        raise_anywhere(d.comm, message)
-        return boundaries

@@ -39,7 +39,7 @@ def close_figures():
 def pytest_collection_modifyitems(items):
     """Start the slowest files first, so that both workers finish together.
 
-    Files with MPI tests come last, when most kernels are cached: idle ranks spin while one compiles.
+    Files with MPI tests come last, when most kernels are cached: ranks spin while one compiles.
     """
     slow = {"test_backends.py", "test_invariants.py", "test_accuracy.py"}
     parallel = {item.path for item in items if item.get_closest_marker("parallel")}

@@ -269,7 +269,7 @@ def check_shared(path, cell, **options):
     MPI.COMM_WORLD.barrier()
 
 
-@pytest.mark.parallel([3, 4, 5])
+@pytest.mark.parallel([4, 5])
 def test_ranks_share_periodic_meshes(path):
     check_shared(path, "triangle", periodic="xy")
     check_shared(path, "quadrilateral", periodic="y")
@@ -277,6 +277,7 @@ def test_ranks_share_periodic_meshes(path):
 
 @pytest.mark.parallel(3)
 def test_ranks_share_curved_and_3d_meshes_and_errors(path):
+    test_ranks_share_periodic_meshes(path)
     check_shared(path, "triangle", ring=True, order=2)
     check_shared(path, "tetrahedron", periodic="xyz")
     check_shared(path, "hexahedron", ring=True, order=2, periodic="z")
@@ -365,6 +366,22 @@ def test_a_lost_line_is_refused(path, version, end):
     path.write_text("\n".join(lines), "utf-8")
     with pytest.raises(ValueError, match="damaged"):
         read_gmsh(path)
+
+
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_no_slip_in_the_periodic_section_gives_another_mesh(path, version):
+    clean = describe(read_gmsh(write(path, version=version, periodic="x")))
+    lines, refused = path.read_text("utf-8").splitlines(), 0
+    for i in range(lines.index("$Periodic") + 1, lines.index("$EndPeriodic")):
+        *start, last = lines[i].split()
+        changed = [" ".join([*start, str(value)]) for value in (int(last) - 1, 999)]
+        for instead in [], [lines[i]] * 2, changed[:1], changed[1:]:
+            path.write_text("\n".join([*lines[:i], *instead, *lines[i + 1 :]]), "utf-8")
+            try:
+                assert describe(read_gmsh(path)) == same(clean), (lines[i], instead)
+            except ValueError:
+                refused += 1
+    assert refused > 20
 
 
 @pytest.mark.parametrize("version", [2.2, 4.1])

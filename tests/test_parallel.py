@@ -38,11 +38,6 @@ def assert_matches_serial(cell, cells, comm, backend="cpu"):
     assert comm.bcast(miss) < 1e-11
 
 
-@pytest.mark.parallel([2, 4])
-def test_quadrilaterals_on_any_number_of_ranks():
-    assert_matches_serial("quadrilateral", 7, MPI.COMM_WORLD)
-
-
 @pytest.mark.parallel(3)
 def test_every_cell_type_and_the_weak_forms():
     for cell, cells in ("interval", 13), ("triangle", 6), ("hexahedron", 4), ("tetrahedron", 3):
@@ -51,10 +46,13 @@ def test_every_cell_type_and_the_weak_forms():
 
 
 @pytest.mark.parallel(4)
-def test_ranks_without_cells_and_sub_communicators():
+def test_four_ranks_two_of_them_and_ranks_without_cells():
     world = MPI.COMM_WORLD
+    half = world.Split(world.rank % 2)
+    assert_matches_serial("quadrilateral", 7, world)
+    assert_matches_serial("quadrilateral", 7, half)
     assert_matches_serial("interval", 3, world)
-    assert_matches_serial("interval", 13 + world.rank % 2, world.Split(world.rank % 2))
+    assert_matches_serial("interval", 13 + world.rank % 2, half)
 
 
 class Counting(MPI.Intracomm):

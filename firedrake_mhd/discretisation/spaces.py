@@ -70,6 +70,11 @@ def interpolated(expression: Any, space: Any) -> Function:
     return function
 
 
+def degree_of(function: Any) -> int:
+    """The highest polynomial degree along any axis."""
+    return int(np.max(function.ufl_element().degree()))
+
+
 def owned_cell_count(mesh: Any) -> int:
     """How many cells this rank owns. They come before those of the halo."""
     return int(mesh.cell_set.size) * (mesh.layers - 1 if mesh.extruded else 1)

@@ -4,13 +4,14 @@ import numpy as np
 from ufl import And, as_vector, conditional, gt, max_value
 from ufl.core.expr import Expr
 
+from firedrake_mhd.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.reference import reference_cell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
-from firedrake_mhd.problem import Boundary, Problem
+from firedrake_mhd.problem import Problem
 
 
 def face_rows(discretisation: Discretisation, boundary: Boundary, faces: np.ndarray) -> np.ndarray:

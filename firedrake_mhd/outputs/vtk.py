@@ -12,7 +12,7 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFuncti
 from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 
-from firedrake_mhd.discretisation.spaces import cell_dofs, nodal_space
+from firedrake_mhd.discretisation.spaces import cell_dofs, degree_of, nodal_space
 from firedrake_mhd.files import as_path, on_root, replace_text, require_writable
 from firedrake_mhd.outputs.base import Output
 from firedrake_mhd.outputs.times import count_kept
@@ -135,7 +135,7 @@ class Frame:
         self._expression = as_vector(parts)
         self._nodal = Function(nodal_space(mesh, solver.degree, len(parts)))
 
-        degree = int(np.max(mesh.coordinates.ufl_element().degree(), initial=solver.degree))
+        degree = max(degree_of(mesh.coordinates), solver.degree)
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
 
         def space(shape: tuple[int, ...]) -> Any:

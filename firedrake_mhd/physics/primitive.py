@@ -76,7 +76,7 @@ class Primitive:
         Vectors. The magnetic pressure is ``|B|²/2``.
     vector_potential
         ``A``, whose curl is added to `magnetic_field`: three components, or a scalar for ``Az``.
-        As initial data, it gives a field whose discrete divergence vanishes on straight cells.
+        As initial data, it gives a field whose discrete divergence vanishes on affine cells.
     """
 
     def __init__(

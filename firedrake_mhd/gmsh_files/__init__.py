@@ -1,0 +1,60 @@
+"""Firedrake meshes from Gmsh, with their curved cells and periodic sides.
+
+Gmsh reads the file on the first rank. Periodic sides are joined in the topology, before it is
+distributed, and each cell then gets coordinates of its own.
+"""
+
+from collections.abc import Callable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from firedrake_mhd.gmsh_files.distribution import distribute
+from firedrake_mhd.gmsh_files.extraction import extract_mesh, physical_groups
+from firedrake_mhd.gmsh_files.msh import read_file
+from firedrake_mhd.gmsh_files.periodicity import periodic_nodes
+from firedrake_mhd.gmsh_files.session import empty_model
+from firedrake_mhd.gmsh_files.whole_mesh import WholeMesh
+
+__all__ = ["read_gmsh"]
+
+
+def read_gmsh(path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """Read a Gmsh ``.msh`` file as a Firedrake mesh. All ranks must call it together.
+
+    Unlike ``firedrake.Mesh(path)``, it keeps curved cells curved. Periodic sides are joined. The
+    tags of physical groups become boundary ids and cell ids. It needs the ``gmsh`` package.
+
+    Parameters
+    ----------
+    path
+        Format 2.2 or 4.1, as text or binary. Only the first rank reads it.
+    comm
+        The ranks to distribute the mesh over.
+
+    Raises
+    ------
+    ValueError
+        On every rank, if the file cannot be read or its mesh is not supported.
+    """
+
+    def load(gmsh: Any) -> WholeMesh:
+        try:
+            return read_file(gmsh, Path(path))
+        except ValueError as error:
+            raise ValueError(f"cannot read the mesh {path}: {error}") from None
+
+    return distribute(load, comm)
+
+
+def generate(build: Callable[[Any], None], options: Mapping[str, float], comm: MPI.Comm) -> Any:
+    """The mesh that ``build(gmsh)`` makes in an empty model on the first rank."""
+
+    def load(gmsh: Any) -> WholeMesh:
+        with empty_model(gmsh, options):
+            build(gmsh)
+            return extract_mesh(gmsh, periodic_nodes(gmsh), physical_groups(gmsh))
+
+    return distribute(load, comm)
