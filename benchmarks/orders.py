@@ -3,13 +3,15 @@
 from dataclasses import replace
 from math import factorial
 
+import firedrake as fd
 import numpy as np
 from pages import check, table
 
 from firedrake_mhd import EntropyFilter, MHDSolver
 from firedrake_mhd.cases import get_case
+from firedrake_mhd.cases.manufactured import Manufactured
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
-from firedrake_mhd.cases.waves import AlfvenWave, LinearWave, Wave, mean_length
+from firedrake_mhd.cases.waves import AlfvenWave, LinearWave, SlowWave, Wave, mean_length
 
 DEFAULT, UNBOUNDED = EntropyFilter(), EntropyFilter(entropy_tolerance=1e300)
 WAVES = ["alfven", "density", "fast", "slow", "linear-alfven", "entropy"]
@@ -22,16 +24,15 @@ COARSE = {
     "tetrahedron": (16, 8, 6, 6, 4),
     "hexahedron": (24, 12, 8, 6, 4),
 }
-#: The same for `wave_orders`, whose 2D waves are shorter.
-WAVE_GRIDS = [
-    *(
-        (cell, degree, count)
+#: For `wave_orders` in each dimension: cell types, degrees, and two numbers of cells along an axis.
+WAVE_GRIDS = {
+    2: [
+        (cell, degree, (count, 2 * count))
         for cell in ("quadrilateral", "triangle")
         for degree, count in ((2, 32), (3, 16), (4, 12), (5, 10))
-    ),
-    ("hexahedron", 3, 8),
-    ("tetrahedron", 3, 6),
-]
+    ],
+    3: [("hexahedron", 3, (8, 16)), ("tetrahedron", 3, (8, 12))],
+}
 
 
 def wave_error(case: Wave, cell: str, count: int, degree: int, settings: EntropyFilter) -> float:
@@ -56,8 +57,8 @@ def wave_error(case: Wave, cell: str, count: int, degree: int, settings: Entropy
     return mean_length((up.miss(solve(up)) - down.miss(solve(down))) / 2, degree)
 
 
-def _order(errors: list[float], degree: int, label: str) -> str:
-    order = np.log2(errors[0] / errors[1])
+def _order(errors: list[float], degree: int, label: str, refinement: float = 2) -> str:
+    order = np.log(errors[0] / errors[1]) / np.log(refinement)
     return f"{order:.2f}" + check(abs(order - degree - 1) <= 0.5, f"order of {label}, P{degree}")
 
 
@@ -74,21 +75,55 @@ def cell_orders() -> str:
     return table(["", *(f"P{degree}" for degree in range(7))], rows)
 
 
-def wave_orders() -> str:
+def manufactured_orders() -> str:
+    """Each quantity of the manufactured solution at P3, and the order in time."""
+    case, names = Manufactured(), ("density", "velocity", "magnetic_field", "pressure")
+    errors = []
+    for count in 32, 64:
+        solver = case.solver(count, entropy_filter=UNBOUNDED)
+        solver.run(case.t_end, 0.02 / count, progress=False)
+        exact = case.exact(solver.mesh, fd.Constant(case.t_end))
+        errors.append([mean_length(getattr(solver, q) - getattr(exact, q), 3) for q in names])
+    row = [_order(pair, 3, name) for name, *pair in zip(names, *errors, strict=True)]
+
+    states = []
+    for dt in 2e-3, 1e-3, 5e-4:
+        solver = case.solver(3, entropy_filter=UNBOUNDED)
+        solver.run(case.t_end, dt, progress=False)
+        states.append(solver.state.dat.data_ro)
+    changes = [float(np.linalg.norm(change)) for change in np.diff(states, axis=0)]
+    return table(["ρ", "v", "B", "P", "In time"], [[*row, _order(changes, 2, "SSPRK3")]])
+
+
+def wave_orders(dimension: int) -> str:
     """Each wave with the default filter: the order, and the error over that with no bound."""
     rows = []
-    for cell, degree, count in WAVE_GRIDS:
-        row = [f"{cell} P{degree} ({count})"]
+    for cell, degree, (coarse, fine) in WAVE_GRIDS[dimension]:
+        row = [f"{cell} P{degree}, {coarse} to {fine}"]
         for name in WAVES:
             case, label = get_case(f"{name}-wave"), f"{name} on {cell}"
-            if DIMENSIONS[cell] == 3:
+            if dimension == 3:
                 case = replace(case, wave_numbers=(1, 1, 1))
             if name == "entropy":  # It is exact at any amplitude, so it can stay clear of noise.
                 case = replace(case, amplitude=1e-4)
-            errors = [wave_error(case, cell, n, degree, DEFAULT) for n in (count, 2 * count)]
-            ratio = errors[0] / wave_error(case, cell, count, degree, UNBOUNDED)
+            errors = [wave_error(case, cell, n, degree, DEFAULT) for n in (coarse, fine)]
+            ratio = errors[0] / wave_error(case, cell, coarse, degree, UNBOUNDED)
             mark = check(abs(ratio - 1) <= 0.1, f"error of {label}, P{degree}")
-            row.append(f"{_order(errors, degree, label)} [{ratio:.2f}]{mark}")
+            row.append(f"{_order(errors, degree, label, fine / coarse)} [{ratio:.2f}]{mark}")
         rows.append(row)
         print(*row, flush=True)
     return table(["", *WAVES], rows)
+
+
+def aligned_field() -> str:
+    """The slow wave at P2, turned so that the field lies along the cells' edges."""
+    case, rows = SlowWave((1, 1), amplitude=1e-7), []
+    for riemann in "hll", "hlld":
+        errors = []
+        for count in 32, 64:
+            mesh = bent(box("quadrilateral", count), 0.03)
+            solver = case.solver(mesh=mesh, degree=2, riemann=riemann)
+            solver.run(T_END, progress=False)
+            errors.append(case.error(solver) / case.amplitude)
+        rows.append([riemann, f"{errors[1]:.1e}", f"{np.log2(errors[0] / errors[1]):.2f}"])
+    return table(["Flux", "Error over amplitude at 64²", "Order from 32²"], rows)

@@ -1,5 +1,7 @@
 """Rerun the experiments behind docs/validation.md."""
 
+from functools import partial
+
 import experiments
 import orders
 import pages
@@ -13,7 +15,10 @@ SECTIONS = {
     "blast": experiments.blast,
     "rayleigh-taylor": experiments.rayleigh_taylor,
     "cell-orders": orders.cell_orders,
-    "wave-orders": orders.wave_orders,
+    "manufactured": orders.manufactured_orders,
+    "wave-orders": partial(orders.wave_orders, 2),
+    "wave-orders-3d": partial(orders.wave_orders, 3),
+    "aligned-field": orders.aligned_field,
     "standard-tests": robustness.standard_tests,
     "soak": robustness.random_problems,
 }

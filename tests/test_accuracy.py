@@ -6,18 +6,26 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from support import GAMMA, NO_ENTROPY_BOUND, by_position, total
+from support import NO_ENTROPY_BOUND, by_position, total
 
-from firedrake_mhd import Dirichlet, EntropyFilter, MHDSolver, Primitive
+from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.errors import (
     brio_wu_error,
     mean_density,
     orszag_tang_error,
     vortex_entries,
 )
+from firedrake_mhd.cases.manufactured import Manufactured
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang
-from firedrake_mhd.cases.waves import AlfvenWave, DensityWave, FastWave, LinearAlfvenWave, SlowWave
+from firedrake_mhd.cases.waves import (
+    AlfvenWave,
+    DensityWave,
+    FastWave,
+    LinearAlfvenWave,
+    SlowWave,
+    mean_length,
+)
 
 BASELINE = Path(__file__).parents[1] / "benchmarks" / "baseline" / "run"
 
@@ -71,51 +79,18 @@ def test_linear_waves_travel_at_their_speeds(kind):
     assert case.error(solver) < 1e-3 * case.amplitude
 
 
-def manufactured(mesh, t):
-    """A solution with its Dirichlet data and source, from the equations in primitive form."""
-    x, y = fd.SpatialCoordinate(mesh)
-    time = fd.variable(t)
-    density, pressure = 2 + fd.sin(3 * x + y - 2 * time), 2 + fd.cos(x - 2 * y + 3 * time)
-    v = fd.as_vector([0.5 * fd.cos(2 * y + time), 0.3 * fd.sin(x - time)])
-    b = fd.as_vector([fd.sin(y + time), fd.cos(2 * x - time)])
-    total_pressure = pressure + fd.dot(b, b) / 2
-    energy = pressure / (GAMMA - 1) + density * fd.dot(v, v) / 2 + fd.dot(b, b) / 2
-    stress = density * fd.outer(v, v) - fd.outer(b, b) + total_pressure * fd.Identity(2)
-    force = fd.diff(density * v, time) + fd.div(stress)
-    induction = fd.diff(b, time) + fd.div(fd.outer(b, v) - fd.outer(v, b))
-    source = [
-        fd.diff(density, time) + fd.div(density * v),
-        *(force[0], force[1], 0),
-        *(induction[0], induction[1], 0),
-        fd.diff(energy, time) + fd.div((energy + total_pressure) * v - fd.dot(v, b) * b),
-    ]
-    return Primitive(density=density, velocity=v, magnetic_field=b, pressure=pressure), source
-
-
-def manufactured_solver(count):
-    mesh = bent(box("quadrilateral", count, periodic=""))
-    return MHDSolver(
-        mesh,
-        manufactured(mesh, fd.Constant(0))[0],
-        boundaries={"on_boundary": Dirichlet(lambda t: manufactured(mesh, t)[0])},
-        sources=[lambda state, t: manufactured(mesh, t)[1]],
-        entropy_filter=NO_ENTROPY_BOUND,
-    )
-
-
 def test_a_manufactured_solution_converges_in_space_and_time():
-    errors = []
+    case, errors = Manufactured(), []
     for count in 16, 32:
-        solver = manufactured_solver(count)
+        solver = case.solver(count, entropy_filter=NO_ENTROPY_BOUND)
         solver.run(0.1, 4e-4)
-        exact = manufactured(solver.mesh, fd.Constant(0.1))[0]
-        miss = solver.velocity - exact.velocity
-        errors.append(fd.assemble(fd.sqrt(fd.dot(miss, miss)) * fd.dx(degree=10)))
+        exact = case.exact(solver.mesh, fd.Constant(0.1))
+        errors.append(mean_length(solver.velocity - exact.velocity, 3))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.5)
 
     states = []
     for dt in 2e-3, 1e-3, 5e-4:
-        solver = manufactured_solver(3)
+        solver = case.solver(3, entropy_filter=NO_ENTROPY_BOUND)
         solver.run(0.1, dt)
         states.append(solver.state.dat.data_ro)
     coarse, fine = (np.linalg.norm(change) for change in np.diff(states, axis=0))
