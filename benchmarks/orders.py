@@ -115,6 +115,24 @@ def wave_orders(dimension: int) -> str:
     return table(["", *WAVES], rows)
 
 
+def coarse_waves() -> str:
+    """The default filter's error over that with no bound, at 8² cells and the automatic step."""
+    rows = []
+    for cell, degree, _ in WAVE_GRIDS[2]:
+        count = 16 if degree == 2 else 8
+        mesh, row = bent(box(cell, count), 0.03), [f"{cell} P{degree}, {count}"]
+        for name in WAVES:
+            case, errors = get_case(f"{name}-wave"), []
+            for settings in DEFAULT, UNBOUNDED:
+                solver = case.solver(mesh=mesh, degree=degree, entropy_filter=settings)
+                solver.run(case.t_end, progress=False)
+                errors.append(case.error(solver))
+            ratio = errors[0] / errors[1]
+            row.append(f"{ratio:.2f}" + check(abs(ratio - 1) <= 0.1, f"coarse {name}, {row[0]}"))
+        rows.append(row)
+    return table(["", *WAVES], rows)
+
+
 def aligned_field() -> str:
     """The slow wave at P2, turned so that the field lies along the cells' edges."""
     case, rows = SlowWave((1, 1), amplitude=1e-7), []

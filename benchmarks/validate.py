@@ -18,6 +18,7 @@ SECTIONS = {
     "manufactured": orders.manufactured_orders,
     "wave-orders": partial(orders.wave_orders, 2),
     "wave-orders-3d": partial(orders.wave_orders, 3),
+    "coarse-waves": orders.coarse_waves,
     "aligned-field": orders.aligned_field,
     "standard-tests": robustness.standard_tests,
     "soak": robustness.random_problems,

@@ -60,11 +60,12 @@ def test_the_default_filter_leaves_a_density_wave_alone(cell):
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
-def test_the_default_filter_leaves_a_wave_of_uniform_entropy_alone():
-    case, errors = AlfvenWave((1, 1)), []
+@pytest.mark.parametrize(("degree", "count"), [(2, 16), (3, 8)])
+def test_the_default_filter_leaves_a_wave_of_uniform_entropy_alone(degree, count):
+    case, errors = AlfvenWave(), []
     for entropy_filter in NO_ENTROPY_BOUND, None, EntropyFilter.paper():
-        solver = case.solver(12, entropy_filter=entropy_filter)
-        solver.run(0.25)
+        solver = case.solver(count, degree=degree, entropy_filter=entropy_filter)
+        solver.run(0.5)
         errors.append(case.error(solver))
     free, default, published = errors
     assert default == pytest.approx(free, rel=0.1)

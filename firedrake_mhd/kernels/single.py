@@ -37,7 +37,7 @@ def entropy_bound(k: KernelBuilder, problem: Problem) -> None:
     if cell.relaxes:
         cell.sum_jumps()
         roughness = cell.roughness(cell.mean())
-        share = relaxation(roughness, simplex=cell.reference.simplex, damped=False)
+        share = relaxation(roughness, damped=False)
         k.set(least, (1 - share) * least)
     bound = CellFilter(k, problem, cell.geometry, cell.current).entropy_bound(least)
     k.set(cell.result[cell.entropy_row], bound)

@@ -147,7 +147,7 @@ class StageCell(Cell):
             return
         roughness = self.roughness(mean)
         damped = reference.degree > 1  # at degree 1, the finest mode is the slope
-        share = relaxation(roughness, simplex=reference.simplex, damped=damped)
+        share = relaxation(roughness, damped=damped)
         k.set(least_entropy, (1 - share) * least_entropy)
         if damped:
             # With the entropy bound switched off, its stand-in is not wanted either.

@@ -12,9 +12,7 @@ from firedrake_mhd.physics.equations import State, conserved
 #: it is resolved, and above the second it holds a shock.
 RESOLVED, SHOCKED = 0.03, 0.2
 #: The share by which the entropy bound is lowered in resolved cells, and in those short of a shock.
-RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 1e-3, 1e-4
-#: A resolved simplex needs more: flow also enters by its corners, not from a face neighbour.
-SIMPLEX_RELAXATION = 2e-2
+RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 2e-2, 1e-4
 #: Up to degree 2, a cell at an extremum hardly varies, so its variation counts as at least this.
 LEAST_VARIATION = 0.1
 #: The share of its finest modes that an unresolved cell loses while the flow, alone, would use up
@@ -48,14 +46,13 @@ def squared_roughness(jumps: Expr, deviations: Expr, mean: State, degree: int) -
     return dot(jumps, scales) / (dot(deviations, scales) + least**2)
 
 
-def relaxation(roughness_squared: Expr, *, simplex: bool, damped: bool) -> Expr:
+def relaxation(roughness_squared: Expr, *, damped: bool) -> Expr:
     """The share by which a cell's entropy bound is lowered.
 
     Relaxing unresolved cells is only safe if their finest modes are `damped`.
     """
-    resolved = SIMPLEX_RELAXATION if simplex else RESOLVED_RELAXATION
     unresolved = conditional(lt(roughness_squared, SHOCKED**2), damped * UNRESOLVED_RELAXATION, 0.0)
-    return conditional(lt(roughness_squared, RESOLVED**2), resolved, unresolved)
+    return conditional(lt(roughness_squared, RESOLVED**2), RESOLVED_RELAXATION, unresolved)
 
 
 def damping(roughness_squared: Expr, degree: int) -> Expr:
