@@ -10,6 +10,7 @@ from pages import check, table
 
 from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.paper import OrszagTang
+from firedrake_mhd.codegen.host import register_width, vector_flags
 
 #: The kernel's outermost loops, in order. Everything after them belongs to the filter.
 PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", "Divergence", "Check constraints"]
@@ -42,7 +43,8 @@ def vectorisation() -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "stage.c")
         path.write_text(source)
-        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-g1", "-S", "-o", "-"]
+        flags = ["-O3", "-march=native", "-ffast-math", *vector_flags(register_width())]
+        flags += ["-g1", "-S", "-o", "-"]
         assembly = subprocess.run(["gcc", *flags, path], check=True, capture_output=True, text=True)
     for line in assembly.stdout.splitlines():
         if place := re.match(r"\s+\.loc 1 (\d+)", line):

@@ -8,7 +8,7 @@ from support import difference, explosion, smooth_flow
 
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
-from firedrake_mhd.codegen.host import Host
+from firedrake_mhd.codegen import host
 
 pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field")
 
@@ -79,9 +79,10 @@ def test_back_ends_agree(name):
 def test_the_result_does_not_depend_on_the_vector_width(monkeypatch):
     mesh = box("quadrilateral", 5)
     solvers = []
-    for lanes in 4, 2:  # x86-64's and ARM's
-        monkeypatch.setattr(Host, "lanes", lanes)
+    for lanes in 8, 4, 2:  # AVX-512's, AVX2's and ARM's
+        monkeypatch.setattr(host, "register_width", lambda lanes=lanes: lanes)
         solvers.append(MHDSolver(mesh, explosion(mesh), degree=2))
+        assert solvers[-1]._backend.device.lanes == lanes
         solvers[-1].run(2e-3)
     assert solvers[0].statistics.max_limiting > 0.01
-    assert difference(*solvers) < 1e-11
+    assert max(difference(solvers[0], other) for other in solvers[1:]) < 1e-11

@@ -2,6 +2,8 @@
 
 import platform
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import loopy as lp
@@ -17,14 +19,33 @@ from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, d
 from firedrake_mhd.codegen.simd import SimdBuilder
 
 ALIGNMENT = 64
+IS_X86 = platform.machine() == "x86_64"
+
+
+@cache
+def register_width() -> int:
+    """How many doubles fill a vector register: 8 with AVX-512, 4 with AVX2, and 2 on ARM."""
+    if not IS_X86:
+        return 2
+    features = Path("/proc/cpuinfo")
+    return 8 if features.exists() and "avx512dq" in features.read_text() else 4
+
+
+def vector_flags(lanes: int) -> tuple[str, ...]:
+    """Turn the SIMD pragmas on, and keep square roots and logarithms in whole registers."""
+    whole_registers = ("-mprefer-vector-width=512",) if IS_X86 and lanes == 8 else ()
+    return "-fopenmp-simd", *whole_registers
 
 
 class Host(Device):
     """One CPU core on each rank. Buffers are NumPy arrays."""
 
-    # Four doubles fill an AVX2 register, and two an ARM one.
-    lanes = 4 if platform.machine() == "x86_64" else 2
     name = "CPU"
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__(comm)
+        # Ranks share their kernels and address each other's batches, so they need one width.
+        self.lanes = comm.allreduce(register_width(), MPI.MIN)
 
     @property
     def schedule_key(self) -> Any:
@@ -54,10 +75,9 @@ class Host(Device):
                 dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
                 arguments.append(dat(op2.RW if argument.written else op2.READ))
         # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
-        # Its one command both compiles and links, which lets ldargs turn the SIMD pragmas on.
-        kernel = op2.Kernel(
-            device_code(k, comm=self.comm), k.program.name, ldargs=("-fopenmp-simd",)
-        )
+        # Its one command both compiles and links, which lets ldargs carry compiler flags.
+        code, flags = device_code(k, comm=self.comm), vector_flags(self.lanes)
+        kernel = op2.Kernel(code, k.program.name, ldargs=flags)
         plain = op2.ParLoop(kernel, iterset, *arguments)
         return _BatchLoop(plain, parameters, exchange, keep_alive=buffers)
 

@@ -48,13 +48,16 @@ class SimdBuilder(KernelBuilder):
             return places[LANE]
         if LANE.name in get_dependencies(value):
             return value
-        place = self.program.declare(self._name("t"), np.int32)
+        # GCC folds the offsets from a 64-bit index into its loads, but not from a 32-bit one.
+        place = self.program.declare(self._name("t"), np.int64)
         self.program.assign(place, value)
         return place
 
     def prefetch(self, slot: Slot) -> None:
+        # A batch's cells lie together, so its two ends reach most of the batches beside it.
+        ends = 0, self.lanes - 1
         for place in slot.places[:: max(1, CACHE_LINE // (8 * self.lanes))]:
-            for address in dict.fromkeys(str(AtLane(LANE, i)(place)) for i in range(self.lanes)):
+            for address in dict.fromkeys(str(AtLane(LANE, i)(place)) for i in ends):
                 self.program.directive(f"__builtin_prefetch(&{address});")
 
     def finish(self) -> None:
