@@ -14,15 +14,15 @@ install:
 demo: install
 	$(PYTHON) demos/orszag_tang.py
 
-# Tests of one file share kernels, so they stay on one worker.
 test: install
-	$(PYTHON) -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	scripts/test.sh "not slow"
 
 lint: install
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m mypy
 
 validate: install
+	scripts/test.sh slow
 	$(PYTHON) benchmarks/validate.py --write
 
 # `make bench DEVICE=name` times that OpenCL device instead, and `DEVICE=` the default one.

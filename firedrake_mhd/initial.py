@@ -166,6 +166,6 @@ def _refuse(d: Discretisation, is_bad: np.ndarray, values: np.ndarray, message: 
     found = None
     if is_bad.any():
         cell, node = np.argwhere(is_bad[d.dofs[: d.cell_count]])[0]
-        point = d.geometry.positions(d.cell.nodes[[node]], [cell])[0, 0]
+        point = d.geometry.place(d.cell.nodes[node], [cell])[0]
         found = f"{message.format(f'{values[d.dofs[cell, node]]:.6g}')} at {format_point(point)}"
     raise_anywhere(d.comm, found)

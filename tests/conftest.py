@@ -37,10 +37,6 @@ def close_figures():
 
 
 def pytest_collection_modifyitems(items):
-    """Start the slowest files first, so that both workers finish together.
-
-    Files with MPI tests come last, when most kernels are cached: ranks spin while one compiles.
-    """
-    slow = {"test_backends.py", "test_invariants.py", "test_accuracy.py"}
-    parallel = {item.path for item in items if item.get_closest_marker("parallel")}
-    items.sort(key=lambda item: (item.path in parallel, item.path.name not in slow))
+    """Start the longest files first, so that both workers finish together."""
+    longest = {"test_backends.py", "test_invariants.py", "test_accuracy.py", "test_opencl.py"}
+    items.sort(key=lambda item: item.path.name not in longest)

@@ -36,7 +36,7 @@ BASELINE = Path(__file__).parents[1] / "benchmarks" / "baseline" / "run"
         ("interval", 1, (16, 32)),
         ("quadrilateral", 1, (16, 32)),
         ("triangle", 2, (12, 24)),
-        ("hexahedron", 1, (8, 16)),
+        pytest.param("hexahedron", 1, (8, 16), marks=pytest.mark.slow),
         ("tetrahedron", 1, (6, 12)),
     ],
 )

@@ -23,6 +23,7 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
+SLOW = ("bent quadrilaterals", "triangles", "unstructured hexahedra")
 
 
 def conditions(mesh):
@@ -53,7 +54,9 @@ def both(mesh, degree):
     ]
 
 
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in MESHES]
+)
 def test_back_ends_agree(name):
     build, degree = MESHES[name]
     mesh = build()

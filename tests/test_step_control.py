@@ -43,11 +43,13 @@ def test_the_automatic_step_is_stable_and_near_the_limit(cell, counts, margin):
 def test_the_warning_starts_where_the_step_turns_unstable():
     solver = MHDSolver(box("quadrilateral", 4), STILL, degree=2, entropy_filter=NO_ENTROPY_BOUND)
     limit, still = 0.418 / (8 * np.sqrt(5 / 3)), solver.state.dat.data_ro.copy()
-    solver.state.dat.data[:] += 1e-10 * np.random.default_rng(0).normal(size=still.shape)
+    noisy = still + 1e-10 * np.random.default_rng(0).normal(size=still.shape)
+    solver.state.dat.data[:] = noisy
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "dt = ")
         solver.run(300 * 0.955 * limit, 0.955 * limit)
     assert np.abs(solver.state.dat.data_ro - still).max() < 1e-9
+    solver.state.dat.data[:] = noisy  # the stable steps have damped the mode that is to grow
     with pytest.warns(UserWarning, match="stability limit"):
         solver.run(2 * solver.t, 0.98 * limit)
     assert np.abs(solver.state.dat.data_ro - still).max() > 1e-8

@@ -79,6 +79,8 @@ class KernelBuilder(ABC):
     target: lp.TargetBase
     #: Whatever else about the target changes the code.
     target_revision = ""
+    #: How many sums one thread should keep in registers, or 0 if threads share a product's rows.
+    accumulators = 0
     #: The type of a cell's real value.
     _real: Any = np.float64
 

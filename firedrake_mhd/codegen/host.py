@@ -32,7 +32,7 @@ def register_width() -> int:
 
 
 def vector_flags(lanes: int) -> tuple[str, ...]:
-    """Turn the SIMD pragmas on, and keep square roots and logarithms in whole registers."""
+    """What the compiler needs to keep square roots and logarithms in whole vector registers."""
     whole_registers = ("-mprefer-vector-width=512",) if IS_X86 and lanes == 8 else ()
     return "-fopenmp-simd", *whole_registers
 

@@ -51,7 +51,7 @@ class Array:
         """Read a flat array from `offset` on, in rows of the given length."""
         return replace(self, offset=self.offset + offset, columns=columns, row_stride=columns or 1)
 
-    def part(self, first: int, columns: int) -> "Array":
+    def part(self, first: Scalar, columns: int) -> "Array":
         """Some consecutive columns."""
         return replace(self, offset=self.offset + self.column_stride * first, columns=columns)
 

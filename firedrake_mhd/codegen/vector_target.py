@@ -13,6 +13,7 @@ import numpy as np
 from constantdict import constantdict
 from loopy.symbolic import IdentityMapper, TypeCast, get_dependencies
 from loopy.target.c import CASTBuilder
+from loopy.target.c.codegen.expression import ExpressionToCExpressionMapper
 from loopy.types import NumpyType
 from pymbolic import primitives as p
 
@@ -104,6 +105,14 @@ class _Function(lp.ScalarCallable):
         return self.copy(name_in_target=self.name, arg_id_to_dtype=types), clbl_inf_ctx
 
 
+class _FlatSubscripts(ExpressionToCExpressionMapper):
+    """All arrays are flat, and the compiler simplifies an index far sooner than loopy does."""
+
+    def map_subscript(self, expr: p.Subscript, type_context: Any) -> Scalar:
+        (index,) = expr.index_tuple
+        return expr.aggregate[self.rec(index, "i")]
+
+
 @cache
 def vector_target(lanes: int) -> lp.CTarget:
     """The target for vectors of so many lanes."""
@@ -129,6 +138,9 @@ def vector_target(lanes: int) -> lp.CTarget:
         @property
         def known_callables(self) -> dict:
             return {PREFIX + name: function(PREFIX + name) for name in definitions}
+
+        def get_expression_to_c_expression_mapper(self, codegen_state: Any) -> _FlatSubscripts:
+            return _FlatSubscripts(codegen_state)
 
         def preamble_generators(self) -> list:
             return [*super().preamble_generators(), generate_preamble]

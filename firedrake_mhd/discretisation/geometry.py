@@ -55,7 +55,7 @@ class Geometry:
         raise_anywhere(mesh.comm, None if np.isfinite(positions).all() else message)
         self._origins, self._offsets = positions[:, :1], positions - positions[:, :1]
         self._centre = cell.vertices.mean(axis=0, keepdims=True)
-        self.centres = self.positions(self._centre)[:, 0]
+        self.centres = self.place(self._centre[0])
 
         tangents = self._tangents(self._centre)
         linear = (self._shape.nodes - self._shape.nodes[0]) @ tangents[:, 0]
@@ -76,6 +76,12 @@ class Geometry:
     def positions(self, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
         """``[cell, point, axis]``: where reference points lie."""
         return self._origins[cells] + self._shape.lagrange(points) @ self._offsets[cells]
+
+    def place(self, point: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+        """``[cell, axis]``: where one reference point lies, with 0 for what is only round-off."""
+        found = self.positions(point[None], cells)[:, 0]
+        noise = 1e-13 * np.abs(self._offsets[cells]).max(axis=1)
+        return np.where(np.abs(found) > noise, found, 0.0)
 
     def face_vectors(self, cells: np.ndarray) -> np.ndarray:
         """``[cell, face, point, axis]``: outward normals, as long as the surface Jacobian."""

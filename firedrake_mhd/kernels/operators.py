@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import ceil
 
 import numpy as np
 from ufl import zero
@@ -10,6 +11,9 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
+
+#: A dense product of fewer terms gains nothing from tiles.
+LEAST_TILED_WIDTH = 24
 
 
 @contextmanager
@@ -23,6 +27,13 @@ def each_product(
     """
     rows = len(matrix)
     width = max(1, int((matrix != 0).sum(axis=1).max()))
+    is_dense = width >= max(LEAST_TILED_WIDTH, matrix.shape[1] / 2)
+    if is_dense and k.accumulators and values.columns:
+        with k.scope():
+            products = _tiled_product(k, matrix, values, values.columns)
+            with k.each(rows) as row:
+                yield row, products[row]
+        return
     columns = np.sort(np.argsort(matrix == 0, axis=1, kind="stable")[:, :width], axis=1)
     # Stored term by term, so that a GPU's neighbouring work-items read neighbouring entries.
     entries = k.table(np.take_along_axis(matrix, columns, axis=1).T.ravel())
@@ -33,3 +44,21 @@ def each_product(
             column = term if positions is None else k.index(positions[term * rows + row])
             k.set(total, total + entries[term * rows + row] * values[column])
         yield row, total
+
+
+def _tiled_product(k: KernelBuilder, matrix: np.ndarray, values: Array, columns: int) -> Array:
+    """``matrix @ values`` in tiles that stay in registers, so that a load serves several rows."""
+    tile_columns = max(count for count in (1, 2, 3) if columns % count == 0)
+    tiles = ceil(len(matrix) / (k.accumulators // tile_columns))
+    tile_rows, terms = ceil(len(matrix) / tiles), matrix.shape[1]
+    padded = np.pad(matrix, ((0, tiles * tile_rows - len(matrix)), (0, 0)))
+    entries = k.table(padded.reshape(tiles, tile_rows, terms).swapaxes(1, 2).reshape(-1, tile_rows))
+    products = k.shared(len(padded), columns)
+    with k.repeat(columns // tile_columns) as strip, k.repeat(tiles) as tile:
+        source, target = (a.part(strip * tile_columns, tile_columns) for a in (values, products))
+        totals = [k.variable(zero(tile_columns)) for _ in range(tile_rows)]
+        with k.repeat(terms) as term:
+            weights = entries[tile * terms + term]
+            k.update({total: total + weights[i] * source[term] for i, total in enumerate(totals)})
+        k.update({target[tile * tile_rows + i]: total for i, total in enumerate(totals)})
+    return products

@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# usage: test.sh MARKERS   Run the tests that match a pytest marker expression, on two cores.
+# Plain pytest runs the same tests, but spends far longer compiling and starting ranks.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+markers=$1
+work=$PWD/.venv/tests
+mkdir -p "$work/petsc_all.h.gch"
+
+# Half of the compiler's time would go on PETSc's header. These flags must be PyOP2's:
+# GCC accepts a header that was precompiled at another level of optimisation, and then crashes.
+echo '#include <petsc.h>' >"$work/petsc_all.h"
+precompile() {
+    mpicc -std=gnu11 -fPIC -march=native -O3 -ffast-math "$@" -c -x c-header "$work/petsc_all.h" \
+        -I"$(python -c 'import petsc; print(petsc.get_petsc_dir())')/include" \
+        -o "$work/petsc_all.h.gch/variant$#"
+}
+precompile
+[[ $(uname -m) != x86_64 ]] || precompile -mprefer-vector-width=512
+export PYOP2_CFLAGS="-w -include '$work/petsc_all.h'"
+
+status=0
+# Tests of one file share kernels, so they stay on one worker.
+python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "parallel[1] and ($markers)" ||
+    status=1
+
+# One launch serves all tests on a number of ranks. It stops at a failure, which would hang the rest.
+on_ranks() {
+    local ranks code=0
+    for ranks in "$@"; do
+        local run=(python -m pytest -x -p no:cacheprovider -m "parallel[$ranks] and ($markers)")
+        mpiexec -n 1 "${run[@]}" : -n $((ranks - 1)) "${run[@]}" -qq </dev/null ||
+            (($? == 5)) || code=1 # pytest exits with 5 if no test matches
+    done
+    return $code
+}
+# Ranks wait while one of them compiles, so two launches run side by side.
+on_ranks 3 4 >"$work/ranks.log" 2>&1 &
+on_ranks 2 5 || status=1
+wait $! || status=1
+cat "$work/ranks.log"
+((status == 0)) && echo "All tests passed." || echo "Some tests failed." >&2
+exit $status
