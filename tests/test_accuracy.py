@@ -33,9 +33,9 @@ BASELINE = Path(__file__).parents[1] / "benchmarks" / "baseline" / "run"
 @pytest.mark.parametrize(
     ("cell", "order", "counts"),
     [
-        ("interval", 1, (16, 32)),
+        pytest.param("interval", 1, (16, 32), marks=pytest.mark.slow),
         ("quadrilateral", 1, (16, 32)),
-        ("triangle", 2, (12, 24)),
+        pytest.param("triangle", 2, (12, 24), marks=pytest.mark.slow),
         pytest.param("hexahedron", 1, (8, 16), marks=pytest.mark.slow),
         ("tetrahedron", 1, (6, 12)),
     ],

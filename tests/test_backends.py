@@ -23,7 +23,8 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
-SLOW = ("bent quadrilaterals", "triangles", "unstructured hexahedra")
+#: Each mesh needs some thirty kernels of its own, so the others are left to `make validate`.
+QUICK = ("quadrilaterals", "curved triangles")
 
 
 def conditions(mesh):
@@ -55,7 +56,7 @@ def both(mesh, degree):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in MESHES]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MESHES]
 )
 def test_back_ends_agree(name):
     build, degree = MESHES[name]

@@ -115,6 +115,7 @@ def test_overwrite_replaces_only_the_run_and_a_failure_is_reported(tmp_path, cap
     ]
 
 
+@pytest.mark.slow
 def test_a_terminated_run_resumes_under_mpiexec(tmp_path):
     first = start(*TINY, "--t-end", 1000, "--every", 0.1, "--output", tmp_path)
     try:

@@ -35,7 +35,10 @@ MESHES = {
 }
 
 
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("hexahedra" in name)) for name in MESHES],
+)
 def test_uniform_flow_stays_and_a_blast_keeps_its_mass_and_energy(name):
     build, degree = MESHES[name]
     mesh = build()
@@ -189,3 +192,13 @@ def test_sources_that_differ_only_deep_inside_do_not_share_a_kernel():
         solver.step(1e-3)
         expected = 10 * (1 - 0.9**12) + 0.9**12 * (innermost + 5e-4)
         assert total(solver, solver.state[7]) == pytest.approx(1.5 + 1e-3 * expected, rel=1e-13)
+
+
+def test_many_cells_may_be_centred_on_zero():
+    """SciPy's k-d tree never ends on such points, once a kernel has turned subnormals off."""
+    mesh = box("quadrilateral", (2, 41), (-5, 0), (15, 15), periodic="")
+    mesh.coordinates.dat.data[:, 1] += 1e-3 * mesh.coordinates.dat.data_ro[:, 0]
+    still = Primitive(density=1, pressure=1)
+    solver = MHDSolver(mesh, still, degree=2, boundaries={"on_boundary": Outflow()})
+    solver.step()
+    assert total(solver, solver.density) == pytest.approx(300, rel=1e-13)

@@ -39,9 +39,14 @@ def assert_matches_serial(cell, cells, comm, backend="cpu"):
 
 
 @pytest.mark.parallel(3)
-def test_every_cell_type_and_the_weak_forms():
+def test_every_cell_type():
     for cell, cells in ("interval", 13), ("triangle", 6), ("hexahedron", 4), ("tetrahedron", 3):
         assert_matches_serial(cell, cells, MPI.COMM_WORLD)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(3)
+def test_the_weak_forms():
     assert_matches_serial("quadrilateral", 7, MPI.COMM_WORLD, "assemble")
 
 

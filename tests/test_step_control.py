@@ -143,7 +143,8 @@ def test_the_state_may_be_written_between_steps():
         ("vacuum", 100, "hll"),
         ("rotor", 24, "hll"),
         ("jet", 20, "hll"),
-        *(("blast", 16, riemann) for riemann in ("rusanov", "hll", "hllc", "hlld")),
+        *(("blast", 16, riemann) for riemann in ("hll", "hlld")),
+        *(pytest.param("blast", 16, flux, marks=pytest.mark.slow) for flux in ("rusanov", "hllc")),
     ],
 )
 def test_hard_problems_finish_with_the_defaults(name, cells, riemann):

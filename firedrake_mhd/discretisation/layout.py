@@ -76,7 +76,10 @@ class Layout:
 
         order = np.arange(0)
         if count:
-            order = KDTree(discretisation.geometry.centres[:count], leafsize=lanes).indices
+            # Loading a -ffast-math kernel turns subnormals off, and SciPy then splits for ever
+            # at a median of 0. The shift keeps all coordinates positive.
+            centres = discretisation.geometry.centres[:count]
+            order = KDTree(centres - centres.min(axis=0) + np.ptp(centres), leafsize=lanes).indices
         waits = np.asarray(remote.any(axis=1))[order]
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
         self.batches = len(self.cells) // lanes

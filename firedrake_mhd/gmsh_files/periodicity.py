@@ -54,7 +54,8 @@ def _matching_nodes(gmsh: Any, transform: Any) -> np.ndarray:
     """The tags of nodes that an affine map takes onto each other."""
     tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     points, matrix = points.reshape(-1, 3), transform.reshape(4, 4)[:3]
-    distances, found = KDTree(points).query(
+    # A balanced tree splits for ever at a median of 0, once a kernel has turned subnormals off.
+    distances, found = KDTree(points, balanced_tree=False).query(
         points @ matrix[:, :3].T + matrix[:, 3], distance_upper_bound=NOISE * np.ptp(points)
     )
     matched = np.isfinite(distances)
