@@ -12,7 +12,7 @@ mkdir -p "$work/petsc_all.h.gch"
 echo '#include <petsc.h>' >"$work/petsc_all.h"
 precompile() {
     mpicc -std=gnu11 -fPIC -march=native -O3 -ffast-math "$@" -c -x c-header "$work/petsc_all.h" \
-        -I"$(python -c 'import petsc; print(petsc.get_petsc_dir())')/include" \
+        -I"$(python -c 'import petsctools; print(petsctools.get_petsc_dir())')/include" \
         -o "$work/petsc_all.h.gch/variant$#"
 }
 precompile
