@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
-from scipy.spatial import KDTree
 
 from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.discretisation.kd_tree import spatial_order
 from firedrake_mhd.discretisation.spaces import nodal_space
 from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -76,10 +76,7 @@ class Layout:
 
         order = np.arange(0)
         if count:
-            # Loading a -ffast-math kernel turns subnormals off, and SciPy then splits for ever
-            # at a median of 0. The shift keeps all coordinates positive.
-            centres = discretisation.geometry.centres[:count]
-            order = KDTree(centres - centres.min(axis=0) + np.ptp(centres), leafsize=lanes).indices
+            order = spatial_order(discretisation.geometry.centres[:count], lanes)
         waits = np.asarray(remote.any(axis=1))[order]
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
         self.batches = len(self.cells) // lanes

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
+from firedrake_mhd.discretisation.kd_tree import nearest
 from firedrake_mhd.discretisation.spaces import format_point
 from firedrake_mhd.gmsh_files.whole_mesh import NOISE, find_rows
 
@@ -54,11 +54,8 @@ def _matching_nodes(gmsh: Any, transform: Any) -> np.ndarray:
     """The tags of nodes that an affine map takes onto each other."""
     tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     points, matrix = points.reshape(-1, 3), transform.reshape(4, 4)[:3]
-    # A balanced tree splits for ever at a median of 0, once a kernel has turned subnormals off.
-    distances, found = KDTree(points, balanced_tree=False).query(
-        points @ matrix[:, :3].T + matrix[:, 3], distance_upper_bound=NOISE * np.ptp(points)
-    )
-    matched = np.isfinite(distances)
+    found = nearest(points @ matrix[:, :3].T + matrix[:, 3], points, NOISE * np.ptp(points))
+    matched = found >= 0
     return np.column_stack([tags[found[matched]], tags[matched]]).astype(int)
 
 
