@@ -1,23 +1,11 @@
 #!/usr/bin/env bash
 # usage: test.sh MARKERS   Run the tests that match a pytest marker expression, on two cores.
-# Plain pytest runs the same tests, but spends far longer compiling and starting ranks.
+# Plain pytest runs the same tests, but spends far longer starting ranks.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 markers=$1
 work=$PWD/.venv/tests
-mkdir -p "$work/petsc_all.h.gch"
-
-# Half of the compiler's time would go on PETSc's header. These flags must be PyOP2's:
-# GCC accepts a header that was precompiled at another level of optimisation, and then crashes.
-echo '#include <petsc.h>' >"$work/petsc_all.h"
-precompile() {
-    mpicc -std=gnu11 -fPIC -march=native -O3 -ffast-math "$@" -c -x c-header "$work/petsc_all.h" \
-        -I"$(python -c 'import petsctools; print(petsctools.get_petsc_dir())')/include" \
-        -o "$work/petsc_all.h.gch/variant$#"
-}
-precompile
-[[ $(uname -m) != x86_64 ]] || precompile -mprefer-vector-width=512
-export PYOP2_CFLAGS="-w -include '$work/petsc_all.h'"
+mkdir -p "$work"
 
 status=0
 # Tests of one file share kernels, so they stay on one worker.

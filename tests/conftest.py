@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import precompiled_header
 import pytest
 from hypothesis import settings
 from mpi4py import MPI
@@ -16,6 +17,7 @@ os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
 # and the many small objects that it makes would keep the garbage collector busy.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 gc.set_threshold(200_000)
+precompiled_header.enable()
 
 # Starting MPI has added variables behind Python's back, with which a child's own MPI would fail.
 if MPI.COMM_WORLD.size == 1:

@@ -1,0 +1,57 @@
+"""Precompile ``petsc.h``, on which GCC would spend most of its time for a small kernel."""
+
+import hashlib
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+HEADER = "precompiled_petsc.h"
+
+
+def enable():
+    """Make PyOP2 use the precompiled header, in this process and in those that it starts."""
+    if HEADER in os.environ.get("PYOP2_CFLAGS", ""):
+        return
+    # Firedrake comes first, since it chooses PyOP2's cache.
+    from firedrake import COMM_SELF, PETSc, parameters  # noqa: I001
+
+    import petsctools
+    from pyop2.compilation import LinuxGnuCompiler, sniff_compiler
+    from pyop2.configuration import configuration
+
+    from firedrake_mhd.codegen.host import vector_flags
+
+    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    make_compiler = sniff_compiler(petsctools.get_petscvariables()["CC"], COMM_SELF)
+    compiler = make_compiler(includes, debug=configuration["debug"])
+    if not isinstance(compiler, LinuxGnuCompiler):
+        return
+    # GCC accepts a header that was precompiled at another level of optimisation, and then crashes.
+    commands = [(compiler.cc, *compiler.cflags, *more) for more in ((), vector_flags(8))]
+    key = hashlib.sha256(repr((compiler, commands, PETSc.Sys.getVersion())).encode()).hexdigest()
+    folder = Path(configuration["cache_dir"], f"header-{key[:16]}")
+    if not folder.exists():
+        _precompile(folder, commands)
+    flags = f"{configuration['cflags']} -w -include {shlex.quote(str(folder / HEADER))}"
+    os.environ["PYOP2_CFLAGS"] = parameters["pyop2_options"]["cflags"] = flags
+
+
+def _precompile(folder, commands):
+    """One variant for each command, of which GCC takes the one that fits."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    # Built aside and renamed, since other ranks may be doing the same.
+    with tempfile.TemporaryDirectory(dir=folder.parent) as aside:
+        variants = Path(aside, "built", f"{HEADER}.gch")
+        variants.mkdir(parents=True)
+        header = variants.with_name(HEADER)
+        header.write_text("#include <petsc.h>\n")
+        for number, command in enumerate(commands):
+            output = variants / str(number)
+            subprocess.run([*command, "-c", "-x", "c-header", header, "-o", output], check=True)
+        try:
+            variants.parent.rename(folder)
+        except OSError:
+            if not folder.exists():
+                raise
