@@ -1,9 +1,10 @@
 """Checkpoints: all that is needed to continue a run, in a file that every later release opens."""
 
 import json
+import os
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,11 +12,20 @@ from typing import Any
 
 import h5py
 import numpy as np
-from firedrake import COMM_WORLD, CheckpointFile, Function, VectorFunctionSpace
+from firedrake import COMM_WORLD, CheckpointFile, Function, PETSc, VectorFunctionSpace
 from mpi4py import MPI
 
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space, supported_cell
-from firedrake_mhd.files import as_path, flush, on_root, partial_path, publish, require_writable
+from firedrake_mhd.files import (
+    as_path,
+    flush,
+    naming_failures,
+    on_root,
+    partial_path,
+    publish,
+    require_room,
+    require_writable,
+)
 from firedrake_mhd.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -61,6 +71,8 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
 }
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
+#: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
+INTEGERS_PER_POINT, OVERHEAD = 36, 2**19
 
 
 class _WhileStateUnchanged:
@@ -123,20 +135,19 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> None:
         "least_entropy": (checkpoint.least_entropy, 0),
     }
     settings["functions"] = [name for name, (f, _) in functions.items() if f is not None]
+    saved = {name: functions[name] for name in settings["functions"]}
+    size = _size_bound(checkpoint.mesh, [function for function, _ in saved.values()])
     try:
         on_root(comm, lambda: partial.unlink(missing_ok=True))
-        with (
-            shared_errors(comm),
-            _standard_names(checkpoint.mesh),
-            CheckpointFile(str(partial), "w", comm=comm) as file,
-        ):
-            for name in settings["functions"]:
-                _save_function(file, name, *functions[name])
-        with shared_errors(comm):
-            flush(partial)
-        checksums = _checksums(partial, on_root(comm, lambda: _dataset_names(partial)), comm)
-        on_root(comm, lambda: _write_header(partial, settings, checksums))
-        on_root(comm, lambda: publish(target))
+        # Parallel HDF5 cannot recover from a write that fails on some ranks, so none is risked.
+        require_room(target, size, comm)
+        with naming_failures(target, size):
+            _write_functions(partial, checkpoint.mesh, saved)
+            with shared_errors(comm):
+                flush(partial)
+            checksums = _checksums(partial, on_root(comm, lambda: _dataset_names(partial)), comm)
+            on_root(comm, lambda: _write_header(partial, settings, checksums))
+            on_root(comm, lambda: publish(target))
     except BaseException:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
@@ -175,11 +186,46 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     return Checkpoint(mesh=mesh, state=state, fingerprint=_fingerprint(state), **cells, **settings)
 
 
+def saved_position(path: Path) -> tuple[float, Statistics] | None:
+    """The time and statistics in a file, or ``None`` if it is no checkpoint. Not collective."""
+    try:
+        settings, _ = _read_header(path)
+    except ValueError:
+        return None
+    return settings["t"], settings["statistics"]
+
+
 def _fingerprint(state: Function) -> int:
     return zlib.crc32(state.dat.data_ro)
 
 
 # The mesh and functions
+
+
+def _size_bound(mesh: Any, functions: list[Function]) -> int:
+    """At least as many bytes as the file will have."""
+    # The coordinates are stored by PETSc and again by Firedrake, and so are an extruded base's.
+    copies = 3 if mesh.extruded else 2
+    values = sum(f.function_space().dim() for f in [*functions, *[mesh.coordinates] * copies])
+    points = mesh.comm.allreduce(mesh.topology_dm.getChart()[1])
+    return 8 * values + np.dtype(PETSc.IntType).itemsize * INTEGERS_PER_POINT * points + OVERHEAD
+
+
+def _write_functions(path: Path, mesh: Any, functions: dict[str, tuple[Function, int]]) -> None:
+    file = None
+    try:
+        with shared_errors(mesh.comm), _standard_names(mesh):
+            file = CheckpointFile(str(path), "w", comm=mesh.comm)
+            for name, (function, degree) in functions.items():
+                _save_function(file, name, function, degree)
+            file.close()
+    except Exception:
+        # Closing is collective, and other ranks may be stuck in the write that failed here.
+        if file is not None and mesh.comm.size == 1:
+            with suppress(Exception):
+                os.truncate(path, 0)  # closing writes too, and needs the room
+                file.close()
+        raise
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """Check paths before a run needs them, and replace files only by whole ones."""
 
+import errno
 import os
+import resource
+import shutil
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,6 +15,12 @@ from mpi4py import MPI
 from firedrake_mhd.parallel import shared_errors
 
 Result = TypeVar("Result")
+#: The errors that mean a lack of room.
+FULL = {
+    errno.ENOSPC: "the disk is full",
+    errno.EDQUOT: "the disk quota is full",
+    errno.EFBIG: "the disk is full, or the file would exceed the limit on its size (ulimit -f)",
+}
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], Result]) -> Result:
@@ -40,7 +49,55 @@ def require_writable(path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
-        raise ValueError(f"the path {path} cannot be written: {error.strerror}") from None
+        reason = FULL.get(error.errno or 0, error.strerror)
+        raise ValueError(f"the path {path} cannot be written: {reason}") from None
+
+
+def require_room(path: Path, size: int, comm: MPI.Comm) -> None:
+    """Raise ``OSError`` on all ranks unless a file of `size` bytes can be written beside `path`."""
+    with shared_errors(comm), naming_failures(path):
+        _try_room(path, size, is_on_disk=comm.rank == 0)
+
+
+def _try_room(path: Path, size: int, *, is_on_disk: bool = True) -> None:
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if limit != resource.RLIM_INFINITY and size > limit:
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG))
+    if not is_on_disk:
+        return
+    directory = path.resolve().parent
+    # Only claiming the space shows a quota. Not every system can do that.
+    if allocate := getattr(os, "posix_fallocate", None):
+        try:
+            with tempfile.TemporaryFile(dir=directory) as trial:
+                allocate(trial.fileno(), 0, size)
+            return
+        except OSError as error:
+            if error.errno in FULL:
+                raise
+    usage = shutil.disk_usage(directory)
+    if usage.total and usage.free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@contextmanager
+def naming_failures(path: Path, size: int = 2**20) -> Iterator[None]:
+    """Name the file and the cause if writing it runs out of room.
+
+    HDF5, PETSc and NumPy drop the system's error, so the disk is asked for `size` more bytes.
+    """
+    try:
+        yield
+    except Exception as error:
+        number = getattr(error, "errno", None)
+        if number not in FULL:
+            try:
+                _try_room(path, size)
+            except OSError as shortage:
+                number = shortage.errno
+        if number not in FULL:
+            raise
+        raise OSError(number, f"{path} cannot be written: {FULL[number]}") from None
 
 
 def partial_path(path: Path) -> Path:
@@ -68,7 +125,20 @@ def publish(path: Path) -> None:
         flush(partial.parent)
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a path to write to, whose file replaces `path` only if the block succeeds."""
+    partial = partial_path(path)
+    try:
+        with naming_failures(path):
+            partial.unlink(missing_ok=True)
+            yield partial
+            publish(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
 def replace_text(path: Path, text: str) -> None:
     """Write a text file atomically."""
-    partial_path(path).write_text(text, encoding="utf-8")
-    publish(path)
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")

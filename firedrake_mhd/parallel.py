@@ -37,15 +37,22 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.001)
-        private.allgather((_portable_type(error), f"{error} (on rank {comm.rank})"))
+        private.allgather((_portable_type(error), _arguments(error, comm.rank)))
         private.Free()
         raise
     private.Ibarrier().Wait()
     failures = [failure for failure in private.allgather(None) if failure]
     private.Free()
     if failures:
-        kind, message = failures[0]
-        raise kind(message)
+        kind, arguments = failures[0]
+        raise kind(*arguments)
+
+
+def _arguments(error: Exception, rank: int) -> tuple:
+    """What makes the error again on another rank. Callers may branch on an ``errno``."""
+    if isinstance(error, OSError) and error.errno and error.strerror:
+        return error.errno, f"{error.strerror} (on rank {rank})", error.filename
+    return (f"{error} (on rank {rank})",)
 
 
 def _portable_type(error: Exception) -> type[Exception]:
