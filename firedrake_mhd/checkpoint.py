@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space, supported_cell
 from firedrake_mhd.files import (
+    Stamp,
     as_path,
     flush,
     naming_failures,
@@ -25,7 +26,9 @@ from firedrake_mhd.files import (
     publish,
     require_room,
     require_writable,
+    stamp,
 )
+from firedrake_mhd.memory import release_unused
 from firedrake_mhd.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -116,13 +119,14 @@ class Checkpoint:
     last_step: float
     least_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
+    origin: Stamp | None = None  #: of the file that it was loaded from
 
     def __repr__(self) -> str:
         return f"<Checkpoint at t = {self.t} of degree {self.degree}>"
 
 
-def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> None:
-    """Write a checkpoint from all ranks. An earlier file is replaced only by a whole one."""
+def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | None:
+    """Write a checkpoint from all ranks, and return its stamp. Only a whole file replaces one."""
     comm = checkpoint.mesh.comm
     target = comm.bcast(as_path(path))
     on_root(comm, lambda: require_writable(target))
@@ -143,6 +147,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> None:
         require_room(target, size, comm)
         with naming_failures(target, size):
             _write_functions(partial, checkpoint.mesh, saved)
+            release_unused(checkpoint.state.node_set.size)
             with shared_errors(comm):
                 flush(partial)
             checksums = _checksums(partial, on_root(comm, lambda: _dataset_names(partial)), comm)
@@ -152,6 +157,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> None:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
         raise
+    return on_root(comm, lambda: stamp(target))
 
 
 def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkpoint:
@@ -166,6 +172,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     """
     source = comm.bcast(as_path(path))
     settings, checksums = on_root(comm, lambda: _read_header(source))
+    settings["origin"] = on_root(comm, lambda: stamp(source))
     # PETSc may crash or hang on a damaged mesh, so it only gets a file that is known to be good.
     try:
         is_whole = _checksums(source, list(checksums), comm) == checksums
@@ -184,15 +191,6 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
         message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
     raise_anywhere(comm, message)
     return Checkpoint(mesh=mesh, state=state, fingerprint=_fingerprint(state), **cells, **settings)
-
-
-def saved_position(path: Path) -> tuple[float, Statistics] | None:
-    """The time and statistics in a file, or ``None`` if it is no checkpoint. Not collective."""
-    try:
-        settings, _ = _read_header(path)
-    except ValueError:
-        return None
-    return settings["t"], settings["statistics"]
 
 
 def _fingerprint(state: Function) -> int:
@@ -271,8 +269,11 @@ def _storage(space: Any, name: str, degree: int) -> tuple[Any, str, Any, Any]:
 
 def _save_function(file: CheckpointFile, name: str, function: Any, degree: int) -> None:
     space, stored_name, there, here = _storage(function.function_space(), name, degree)
-    stored = Function(space, name=stored_name)
-    stored.dat.data_wo_with_halos[there] = function.dat.data_ro_with_halos[here]
+    if stored_name == name:
+        stored = Function(space, val=function.dat, name=name)  # a copy would add to the peak memory
+    else:
+        stored = Function(space, name=stored_name)
+        stored.dat.data_wo_with_halos[there] = function.dat.data_ro_with_halos[here]
     file.save_function(stored)
 
 

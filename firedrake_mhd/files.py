@@ -15,6 +15,8 @@ from mpi4py import MPI
 from firedrake_mhd.parallel import shared_errors
 
 Result = TypeVar("Result")
+#: Tells one version of one file from all others: its inode, size and time of change.
+Stamp = tuple[int, int, int]
 #: The errors that mean a lack of room.
 FULL = {
     errno.ENOSPC: "the disk is full",
@@ -35,6 +37,14 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ValueError(f"path must be the name of a file, not {path!r}")
     return Path(os.path.abspath(os.path.expanduser(path)))
+
+
+def stamp(path: Path) -> Stamp | None:
+    """The stamp of a file as it is now, if there is one."""
+    if not path.is_file():
+        return None
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def require_writable(path: Path) -> None:

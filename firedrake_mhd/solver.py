@@ -123,6 +123,8 @@ class MHDSolver:
         d = problem.discretisation
         self._problem, self._state = problem, state
         self._riemann, self._backend_name = riemann, backend
+        #: Stamps of the files that it wrote or was resumed from, which outputs may replace.
+        self.own_files = {saved.origin if saved else None}
         self._physical = State(state, problem.gamma)
         self._limiting = Function(d.cell_space, name="limiting")
         self._div_b: Function | None = None
@@ -239,7 +241,7 @@ class MHDSolver:
             control=self._stepper.control,
             last_step=self.dt,
         )
-        write_checkpoint(checkpoint, path)
+        self.own_files.add(write_checkpoint(checkpoint, path))
 
     # The solution
 

@@ -1,0 +1,67 @@
+"""Writes that really fail, under a limit on the size of files."""
+
+import errno
+import resource
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+from firedrake_mhd import checkpoint, load_checkpoint
+from firedrake_mhd.cases import get_case
+
+WORLD = MPI.COMM_WORLD
+
+
+@contextmanager
+def files_limited_to(size, *, is_active=True):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    if is_active:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.fixture
+def solver():
+    return get_case("orszag-tang").solver(6, degree=2)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Path(WORLD.bcast(tmp_path))
+
+
+def contents(directory):
+    WORLD.Barrier()
+    found = {path: path.read_bytes() for path in directory.rglob("*") if path.is_file()}
+    WORLD.Barrier()
+    return found
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_without_room_is_an_error_on_every_rank_and_keeps_the_old_one(solver, folder):
+    path = folder / "run.h5"
+    solver.save_checkpoint(path)
+    before = contents(folder)
+    solver.step()
+    for is_active in (True, WORLD.rank == WORLD.size - 1):
+        with (
+            files_limited_to(len(before[path]) // 2, is_active=is_active),
+            pytest.raises(OSError, match=r"run\.h5 cannot be written: the disk is full") as failure,
+        ):
+            solver.save_checkpoint(path)
+        assert failure.value.errno == errno.EFBIG
+        assert contents(folder) == before
+    solver.save_checkpoint(path)
+    assert load_checkpoint(path).t == solver.t
+
+
+def test_the_room_that_is_asked_for_is_enough_and_not_far_more(folder, monkeypatch):
+    solver, asked = get_case("orszag-tang").solver(48, degree=2), []
+    monkeypatch.setattr(checkpoint, "require_room", lambda _, size, __: asked.append(size))
+    solver.save_checkpoint(folder / "run.h5")
+    assert 1 < asked[0] / (folder / "run.h5").stat().st_size < 1.6
