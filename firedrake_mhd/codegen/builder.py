@@ -9,8 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import loopy as lp
@@ -26,6 +27,13 @@ from firedrake_mhd.codegen.program import Program
 from firedrake_mhd.codegen.storage import Array, Slot
 
 LANE = p.Variable("lane")
+
+
+@cache
+def _generator_revision() -> str:
+    """A hash of all that turns statements into code, so that no change can leave a stale cache."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    return hashlib.sha256(b"".join([repr(lp.VERSION).encode(), *sources])).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -77,8 +85,6 @@ class KernelBuilder(ABC):
 
     #: The loopy target that the schedule is written for.
     target: lp.TargetBase
-    #: Whatever else about the target changes the code.
-    target_revision = ""
     #: How many sums one thread should keep in registers, or 0 if threads share a product's rows.
     accumulators = 0
     #: The type of a cell's real value.
@@ -288,12 +294,12 @@ class KernelBuilder(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """A hash that tells kernels apart, and is far quicker to find than their code."""
-        target = lp.VERSION, type(self.target), self.target_revision
-        text = f"{target} {self.arguments} {self.program.describe()}"
+        schedule = _generator_revision(), type(self), self.lanes
+        text = f"{schedule} {self.arguments} {self.program.describe()}"
         return hashlib.sha256(text.encode()).hexdigest()
 
-    def to_loopy(self, target: lp.TargetBase | None = None) -> lp.TranslationUnit:
-        """The finished kernel, for the schedule's own target unless another is given."""
+    def generate(self, target: lp.TargetBase | None = None) -> str:
+        """The finished kernel's code, for the schedule's own target unless another is given."""
         arguments = [
             lp.GlobalArg(
                 a.name,
@@ -305,13 +311,7 @@ class KernelBuilder(ABC):
             )
             for a in self.arguments
         ]
-        return self.program.to_loopy(arguments, target or self.target)
-
-    def generate(self, target: lp.TargetBase | None = None) -> str:
-        """The finished kernel's code."""
-        # PyOP2 caches the result, more cheaply than loopy would.
-        with lp.CacheMode(False):
-            return lp.generate_code_v2(self.to_loopy(target)).device_code()
+        return self.program.generate(arguments, target or self.target)
 
     def _name(self, prefix: str) -> str:
         return f"{prefix}{next(self._numbers)}"

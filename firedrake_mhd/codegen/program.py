@@ -7,10 +7,14 @@ from typing import Any
 import islpy as isl
 import loopy as lp
 import numpy as np
+from constantdict import constantdict
+from loopy.codegen import generate_code_for_a_single_kernel
 from loopy.kernel import KernelState
 from loopy.kernel.data import Iname, parse_tag
+from loopy.preprocess import check_for_writes_to_predicates
 from loopy.schedule import CallKernel, EnterLoop, LeaveLoop, ReturnFromKernel, RunInstruction
-from loopy.translation_unit import make_program
+from loopy.symbolic import IdentityMapper, ResolvedFunction
+from loopy.types import to_loopy_type
 from pymbolic import primitives as p
 
 from firedrake_mhd.codegen.pointwise import Scalar
@@ -24,6 +28,27 @@ class _Kernel(lp.LoopKernel):
 
     def __hash__(self) -> int:
         return hash((self.name, len(self.instructions)))
+
+
+class _RealCalls(IdentityMapper):
+    """Ties each call to the target's function for real arguments, and lists those functions."""
+
+    def __init__(self, target: lp.TargetBase) -> None:
+        super().__init__()
+        self._known = target.get_device_ast_builder().known_callables
+        self.functions: dict[str, lp.ScalarCallable] = {}
+
+    def map_call(self, call: p.Call) -> Scalar:
+        name = call.function.name
+        if name not in self._known:
+            raise ValueError(f"the function {name} is not supported in sources and boundaries")
+        if name not in self.functions:
+            reals = dict.fromkeys(range(len(call.parameters)), to_loopy_type(np.float64))
+            typed, _ = self._known[name].with_types(reals, None)
+            # Loopy gives atan2 NumPy's types, which its code generator cannot read.
+            types = constantdict({i: to_loopy_type(t) for i, t in typed.arg_id_to_dtype.items()})
+            self.functions[name] = typed.copy(arg_id_to_dtype=types, arg_id_to_descr=constantdict())
+        return p.Call(ResolvedFunction(call.function), tuple(map(self.rec, call.parameters)))
 
 
 class Program:
@@ -122,10 +147,27 @@ class Program:
         ]
         tests = [sorted(map(str, instruction.predicates)) for instruction in self._instructions]
         parts = self.name, statements, tests, self._order, self._extents, self._temporaries
-        return repr((*parts, *self._values))
+        return repr((*parts, self._values, self._hardware_axes))
 
-    def to_loopy(self, arguments: list, target: lp.TargetBase) -> lp.TranslationUnit:
-        """The kernel, ready for loopy's code generator."""
+    def generate(self, arguments: list, target: lp.TargetBase) -> str:
+        """The code that loopy makes of the kernel.
+
+        Every type and the order are known, so loopy's earlier passes are left out. They would
+        walk every expression twenty times and change nothing.
+        """
+        calls = _RealCalls(target)
+        instructions = [
+            _spelt(instruction, target).with_transformed_expressions(calls)
+            for instruction in self._instructions
+        ]
+        kernel = self._kernel(instructions, arguments, target)
+        check_for_writes_to_predicates(kernel)
+        functions = constantdict(calls.functions | {self.name: lp.CallableKernel(kernel)})
+        code = generate_code_for_a_single_kernel(kernel, functions, target, is_entrypoint=True)
+        needs = [text for f in calls.functions.values() for text in f.generate_preambles(target)]
+        return code.copy(device_preambles=[*code.device_preambles, *needs]).device_code()
+
+    def _kernel(self, instructions: list, arguments: list, target: lp.TargetBase) -> lp.LoopKernel:
         sizes = [extent for extent in self._extents.values() if isinstance(extent, str)]
         domains = [
             isl.BasicSet(f"[{', '.join(sizes)}] -> {{ [{index}] : 0 <= {index} < {extent} }}")
@@ -144,9 +186,9 @@ class Program:
         tags = {index: frozenset([parse_tag(tag)]) for index, tag in self._hardware_axes.items()}
         positive = " and ".join(f"{size} > 0" for size in sizes)
         values = [lp.ValueArg(name, dtype) for name, dtype in self.value_arguments.items()]
-        kernel = _Kernel(
+        return _Kernel(
             domains=domains or [isl.BasicSet("{ [] }")],
-            instructions=[_spelt(instruction, target) for instruction in self._instructions],
+            instructions=instructions,
             args=[*arguments, *values],
             assumptions=isl.BasicSet(f"[{', '.join(sizes)}] -> {{ : {positive} }}"),
             temporary_variables=temporaries,
@@ -156,11 +198,8 @@ class Program:
             target=target,
             tags=frozenset(),
             name=self.name,
-        )
-        unit = lp.preprocess_program(make_program(kernel).with_entrypoints(self.name))
-        order = [CallKernel(self.name), *self._order, ReturnFromKernel(self.name)]
-        return unit.with_kernel(
-            unit[self.name].copy(linearization=order, state=KernelState.LINEARIZED)
+            linearization=[CallKernel(self.name), *self._order, ReturnFromKernel(self.name)],
+            state=KernelState.LINEARIZED,
         )
 
     def _context(self) -> dict[str, Any]:

@@ -30,7 +30,6 @@ class SimdBuilder(KernelBuilder):
     def __init__(self, name: str, lanes: int, nodes: int) -> None:
         super().__init__(name, lanes, nodes)
         self.target, self._real = vector_target(lanes), vector_dtype(lanes)
-        self.target_revision = self.target.preamble
 
     def each(self, extent: int) -> AbstractContextManager[Scalar]:
         return self.repeat(extent)

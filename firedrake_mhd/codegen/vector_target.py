@@ -104,6 +104,10 @@ class _Function(lp.ScalarCallable):
         types = constantdict({**arg_id_to_dtype, -1: result})
         return self.copy(name_in_target=self.name, arg_id_to_dtype=types), clbl_inf_ctx
 
+    def emit_call(self, expression_to_code_mapper: Any, expression: p.Call, target: Any) -> Scalar:
+        # The arguments have the right types, which loopy would infer at each level of nesting.
+        return p.Variable(self.name)(*map(expression_to_code_mapper.rec, expression.parameters))
+
 
 class _FlatSubscripts(ExpressionToCExpressionMapper):
     """All arrays are flat, and the compiler simplifies an index far sooner than loopy does."""
@@ -132,7 +136,7 @@ def vector_target(lanes: int) -> lp.CTarget:
     ]
 
     def generate_preamble(_: Any) -> Iterator[tuple[str, str]]:
-        yield "50_vectors", Target.preamble
+        yield "50_vectors", "\n".join(lines)
 
     class Builder(CASTBuilder):
         @property
@@ -146,8 +150,6 @@ def vector_target(lanes: int) -> lp.CTarget:
             return [*super().preamble_generators(), generate_preamble]
 
     class Target(lp.CTarget):
-        preamble = "\n".join(lines)
-
         def get_device_ast_builder(self) -> CASTBuilder:
             return Builder(self)
 
