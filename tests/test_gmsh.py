@@ -1,12 +1,22 @@
 """Gmsh files as people save them give the clean file's mesh, or a message that names the cause."""
 
 import re
-from contextlib import contextmanager
 
 import firedrake as fd
-import gmsh
 import numpy as np
 import pytest
+from gmsh_support import (
+    CELLS,
+    FORMATS,
+    TAGS,
+    build,
+    check_shared,
+    describe,
+    ring_volume,
+    same,
+    session,
+    write,
+)
 from mpi4py import MPI
 
 from firedrake_mhd import (
@@ -21,106 +31,12 @@ from firedrake_mhd import (
 from firedrake_mhd.cases.unstructured import periodic_square
 from firedrake_mhd.discretisation import Discretisation
 
-CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
-FORMATS = [(4.1, False), (4.1, True), (2.2, False), (2.2, True)]
-#: The physical tags of the sides x = 0, x = 1, and all others.
-TAGS = (7, 1000003, 42)
+pytestmark = pytest.mark.gmsh
 
 
 @pytest.fixture
 def path(tmp_path):
     return MPI.COMM_WORLD.bcast(tmp_path / "mesh.msh")
-
-
-@contextmanager
-def session():
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    try:
-        yield
-    finally:
-        gmsh.finalize()
-
-
-def write(path, *args, **options):
-    if MPI.COMM_WORLD.rank == 0:
-        with session():
-            build(path, *args, **options)
-    MPI.COMM_WORLD.barrier()
-    return path
-
-
-def build(
-    path,
-    cell="triangle",
-    version=4.1,
-    binary=False,
-    *,
-    order=1,
-    ring=False,
-    periodic="",
-    groups="all",
-    size=3,
-    then=None,
-    options=None,
-):
-    """The unit box, or a quarter of the ring 1 < r < 2 of height 1."""
-    model, occ = gmsh.model, gmsh.model.occ
-    dimension = 2 + (cell in CELLS[2:])
-    if ring:
-        line = occ.addLine(occ.addPoint(1, 0, 0), occ.addPoint(2, 0, 0))
-        occ.revolve([(1, line)], 0, 0, 0, 0, 0, 1, np.pi / 2)
-    else:
-        occ.addRectangle(0, 0, 0, 1, 1)
-    if dimension == 3:
-        occ.extrude([(2, 1)], 0, 0, 1)
-    occ.synchronize()
-    sides = {tag: occ.getCenterOfMass(dim, tag) for dim, tag in model.getEntities(dimension - 1)}
-
-    def at(axis, value):
-        return [tag for tag, centre in sides.items() if abs(centre[axis] - value) < 1e-9]
-
-    for axis in map("xyz".index, periodic):
-        shift = np.eye(4)
-        shift[axis, 3] = 1
-        model.mesh.setPeriodic(dimension - 1, at(axis, 1), at(axis, 0), shift.ravel())
-    if groups in ("all", "sides"):
-        others = sorted(set(sides) - {*at(0, 0), *at(0, 1)})
-        for tag, members in zip(TAGS, (at(0, 0), at(0, 1), others), strict=True):
-            model.addPhysicalGroup(dimension - 1, members, tag, f"côté {tag}")
-    if groups in ("all", "cells"):
-        model.addPhysicalGroup(dimension, [1], 7)
-    for _, tag in model.getEntities(1):
-        model.mesh.setTransfiniteCurve(tag, size + 1)
-    if cell in ("quadrilateral", "hexahedron"):
-        for _, tag in model.getEntities(2):
-            model.mesh.setTransfiniteSurface(tag)
-            model.mesh.setRecombine(2, tag)
-    if cell == "hexahedron":
-        model.mesh.setTransfiniteVolume(1)
-    settings = {"MshFileVersion": version, "Binary": binary, "ElementOrder": order}
-    for name, value in (settings | (options or {})).items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
-    model.mesh.generate(dimension)
-    if then:
-        then()
-    gmsh.write(str(path))
-
-
-def describe(mesh):
-    """The volume, the moments of all cells' nodes, and the area of each part of the boundary."""
-    d = Discretisation(mesh, 4)
-    own = np.arange(d.cell_count)
-    x = d.geometry.positions(d.cell.nodes, own)
-    middles = d.geometry.positions(d.cell.face_centres, own)
-    parts = d.connectivity.labelled | {"on_boundary": d.connectivity.on_boundary}
-    sums = {"volume": d.masses().sum(), "nodes": np.sin(3 * x + x[..., ::-1] ** 2).sum()}
-    sums |= {label: (1 + middles[faces].sum(axis=1)).sum() for label, faces in parts.items()}
-    return {name: mesh.comm.allreduce(value) for name, value in sums.items()}
-
-
-def same(expected):
-    return pytest.approx(expected, rel=1e-11)
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -151,20 +67,20 @@ def test_text_as_editors_save_it(path, version, change):
     assert describe(read_gmsh(path)) == same(clean)
 
 
-def reverse_every_other():
+def reverse_every_other(gmsh):
     gmsh.model.mesh.reverseElements(
         gmsh.model.mesh.getElements(gmsh.model.getDimension())[1][0][::2]
     )
 
 
-def renumber_sparsely():
+def renumber_sparsely(gmsh):
     tags = gmsh.model.mesh.getNodes()[0]
     gmsh.model.mesh.renumberNodes(tags, 5 + 3 * tags[::-1])
 
 
 @pytest.mark.parametrize("cell", CELLS)
 @pytest.mark.parametrize(
-    "change", [lambda: gmsh.model.mesh.reverse(), reverse_every_other, renumber_sparsely]
+    "change", [lambda gmsh: gmsh.model.mesh.reverse(), reverse_every_other, renumber_sparsely]
 )
 def test_orientation_and_numbering_do_not_matter(path, cell, change):
     clean = describe(read_gmsh(write(path, cell, order=2, ring=True)))
@@ -175,7 +91,7 @@ def test_orientation_and_numbering_do_not_matter(path, cell, change):
 @pytest.mark.parametrize("periodic", ["", "y"])
 def test_a_partitioned_file_is_one_mesh(path, version, periodic):
     clean = describe(read_gmsh(write(path, periodic=periodic)))
-    write(path, version=version, periodic=periodic, then=lambda: gmsh.model.mesh.partition(3))
+    write(path, version=version, periodic=periodic, then=lambda gmsh: gmsh.model.mesh.partition(3))
     assert describe(read_gmsh(path)) == same(clean)
 
 
@@ -189,7 +105,7 @@ def test_without_groups_the_boundary_has_no_ids(path, version, groups):
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_groups_may_overlap(path, version):
-    def add_groups():
+    def add_groups(gmsh):
         gmsh.model.addPhysicalGroup(2, [1], 8)
         gmsh.model.addPhysicalGroup(1, [1, 2, 3, 4], 9)
         gmsh.model.addPhysicalGroup(0, [1], 10)
@@ -215,12 +131,6 @@ def test_lines_along_x_are_intervals(path):
     )
     found = describe(read_gmsh(path))
     assert [found["volume"], found[5], found[6]] == same([3, 1, 4])
-
-
-def ring_volume(arcs):
-    """Inside parabolas through three points of each arc."""
-    half = np.pi / 4 / arcs
-    return 3 * arcs * np.sin(half) * (np.cos(half) + 4 / 3 * (1 - np.cos(half)))
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -260,13 +170,6 @@ def test_periodic_sides_are_joined(path, cell, version, binary, groups):
     found = describe(read_gmsh(path))
     assert set(found) == {"volume", "nodes", "on_boundary"}
     assert (found["volume"], found["on_boundary"]) == same((1, 0))
-
-
-def check_shared(path, cell, **options):
-    write(path, cell, size=4, **options)
-    shared = describe(read_gmsh(path))
-    assert shared == same(describe(read_gmsh(path, MPI.COMM_SELF)))
-    MPI.COMM_WORLD.barrier()
 
 
 @pytest.mark.parallel([4, 5])
@@ -311,17 +214,21 @@ def test_a_curved_periodic_mesh_survives_a_checkpoint(path):
         assert describe(file.load_mesh(mesh.name)) == same(describe(mesh))
 
 
-def rotate_one_side_onto_another():
+def rotate_one_side_onto_another(gmsh):
     turn = [0, -1, 0, 0, 1, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]
     gmsh.model.mesh.setPeriodic(1, [4], [1], turn)
     gmsh.model.mesh.generate(2)
 
 
-def tilt():
+def tilt(gmsh):
     gmsh.model.mesh.affineTransform([1, 0, 0, 0, 0, 1, 0, 0, 1, 0, 1, 0])
 
 
-def keep_one_prism():
+def add_one_prism(gmsh):
+    gmsh.model.mesh.addElementsByType(1, 6, [], range(1, 7))
+
+
+def keep_one_prism(gmsh):
     gmsh.model.mesh.clear()
     corners = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (0, 1))]
     gmsh.model.mesh.addNodes(3, 1, range(1, 7), np.ravel(corners))
@@ -331,7 +238,7 @@ def keep_one_prism():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"options": {"RecombineAll": 1, "RecombinationAlgorithm": 0}, "size": 5}, "mixes cell"),
+        ({"cell": "tetrahedron", "then": add_one_prism}, "mixes cell types"),
         ({"cell": "tetrahedron", "then": keep_one_prism}, r"Prism 6\) are not supported"),
         ({"groups": "sides"}, "add a Physical Surface"),
         ({"cell": "tetrahedron", "groups": "sides"}, "add a Physical Volume"),
@@ -339,7 +246,7 @@ def keep_one_prism():
         ({"cell": "quadrilateral", "periodic": "x", "size": 1}, "three cells wide"),
         ({"cell": "quadrilateral", "periodic": "x", "size": 2}, "three cells wide"),
         ({"then": rotate_one_side_onto_another}, "more than a translation"),
-        ({"then": lambda: gmsh.model.mesh.clear()}, "no cells|no mesh"),
+        ({"then": lambda gmsh: gmsh.model.mesh.clear()}, "no cells|no mesh"),
         ({"version": 1}, "no .MeshFormat"),
         ({"version": 4.0}, "format is 4: save it as 4.1"),
     ],
@@ -408,9 +315,11 @@ def test_other_files_are_refused(path):
 
 def test_a_session_of_the_users_own_is_left_alone(path):
     square, clean = describe(periodic_square(6)), describe(read_gmsh(write(path)))
-    with session():
+    with session() as gmsh:
         gmsh.model.add("mine")
-        build(path.with_name("mine.msh"), order=2, options={"RecombineAll": 1, "Algorithm": 8})
+        build(
+            gmsh, path.with_name("mine.msh"), order=2, options={"RecombineAll": 1, "Algorithm": 8}
+        )
         nodes = gmsh.model.mesh.getNodes()[1].copy()
         assert describe(read_gmsh(path)) == same(clean)
         assert describe(periodic_square(6)) == same(square)

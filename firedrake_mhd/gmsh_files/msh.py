@@ -1,23 +1,42 @@
-"""Check a ``.msh`` file for the damage that Gmsh overlooks, and have Gmsh read it."""
+"""Have Gmsh read a ``.msh`` file."""
 
-import codecs
-import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from firedrake_mhd.gmsh_files.extraction import entity_groups, extract_mesh, physical_groups
-from firedrake_mhd.gmsh_files.periodicity import listed_periodic_nodes, periodic_nodes
+from firedrake_mhd.gmsh_files.contents import checked_contents
+from firedrake_mhd.gmsh_files.entities import entity_groups, physical_groups, require_all_parts
+from firedrake_mhd.gmsh_files.extraction import extract_mesh
+from firedrake_mhd.gmsh_files.periodic_links import listed_links, model_links
 from firedrake_mhd.gmsh_files.session import empty_model
 from firedrake_mhd.gmsh_files.whole_mesh import WholeMesh
 
 
 def read_file(gmsh: Any, path: Path) -> WholeMesh:
-    data, version, binary = _contents(path)
-    # Format 2.2 tags each element, which Gmsh would widen to all of the element's entity.
-    old = version < 4
-    is_listed = old or not binary  # $Periodic is text even in a binary file of format 2.2
-    options = {"Mesh.SwitchElementTags": old, "Mesh.IgnorePeriodicity": is_listed}
+    data, version, binary = checked_contents(path)
+    if version > 4:
+        with _model_of(gmsh, data, path.name):
+            links = model_links(gmsh) if binary else listed_links(gmsh, data, version)
+            return extract_mesh(gmsh, links, physical_groups(gmsh))
+
+    # Format 2.2 tags each element, which Gmsh would widen to all of the element's entity. Reading
+    # those tags as entities loses the true ones, which periodic sides are named by.
+    links = []
+    if b"\n$Periodic\n" in data:  # It is text even in a binary file.
+        with _model_of(gmsh, data, path.name):
+            links = listed_links(gmsh, data, version)
+    with _model_of(gmsh, data, path.name, groups_as_entities=True):
+        return extract_mesh(gmsh, links, entity_groups(gmsh))
+
+
+@contextmanager
+def _model_of(
+    gmsh: Any, data: bytes, name: str, groups_as_entities: bool = False
+) -> Iterator[None]:
+    """Make the whole mesh that is in ``data`` the current model."""
+    options = {"Mesh.SwitchElementTags": groups_as_entities, "Mesh.IgnorePeriodicity": True}
     with TemporaryDirectory() as folder, empty_model(gmsh, options):
         # A copy also keeps Gmsh from running a script of options that lies beside the file.
         copy = Path(folder, "mesh.msh")
@@ -25,49 +44,7 @@ def read_file(gmsh: Any, path: Path) -> WholeMesh:
         try:
             gmsh.merge(str(copy))
         except Exception as error:  # Gmsh raises nothing narrower.
-            reason = str(error).replace(str(copy), path.name)
+            reason = str(error).replace(str(copy), name)
             raise ValueError(f"it is damaged (Gmsh says: {reason})") from None
-        links = listed_periodic_nodes(gmsh, data, version) if is_listed else periodic_nodes(gmsh)
-        return extract_mesh(gmsh, links, entity_groups(gmsh) if old else physical_groups(gmsh))
-
-
-def _contents(path: Path) -> tuple[bytes, float, bool]:
-    """A whole mesh file as Gmsh expects it, its format's version, and whether it is binary."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise ValueError(str(error.strerror).lower()) from None
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    header = re.search(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s", data)
-    if not header:
-        raise ValueError(
-            "it has no $MeshFormat header, so it is not a Gmsh mesh of format 2.2 or 4.1. "
-            "To mesh a .geo file, run gmsh -2 or gmsh -3 on it"
-        )
-    version, binary = float(header[1]), header[2] == b"1"
-    if not (2 <= version < 3 or version == 4.1):
-        raise ValueError(f"its format is {version:g}: save it as 4.1 or 2.2")
-    data = data[header.start() :]
-    if binary and data.startswith(b"$MeshFormat\r"):
-        raise ValueError("it is binary, but was damaged by a conversion of line ends")
-    if not binary:
-        data = b"\n".join(filter(None, map(bytes.strip, data.splitlines()))) + b"\n"
-    begun = [name for name in ("Nodes", "Periodic") if f"\n${name}\n".encode() in data]
-    for name in [*begun, "Elements"]:
-        if f"$End{name}".encode() not in data:
-            raise ValueError(f"it is truncated or holds no mesh: $End{name} is missing")
-    if not re.search(rb"\$End\w+[\s\x1a]*\Z", data[-200:]):
-        raise ValueError("it is truncated: its last section has no end")
-    if not binary:
-        _require_counted(data, version)
-    return data, version, binary
-
-
-def _require_counted(text: bytes, version: float) -> None:
-    """Refuse more elements than the file declares: Gmsh would drop the last, and leave a hole."""
-    section = text.partition(b"\n$Elements\n")[2].partition(b"$EndElements")[0]
-    # Format 4.1 counts blocks, each of which has a heading, and then elements.
-    counts = section[:100].partition(b"\n")[0].split()[: 1 if version < 4 else 2]
-    if not all(map(bytes.isdigit, counts)) or section.count(b"\n") > 1 + sum(map(int, counts)):
-        raise ValueError("it is damaged: $Elements has more lines than its first line declares")
+        require_all_parts(gmsh)
+        yield

@@ -1,86 +1,65 @@
-"""Find the nodes that periodic sides share, and join them."""
+"""Join the nodes that periodic sides share, and check that this joins the sides."""
 
-import re
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_mhd.discretisation.kd_tree import nearest
 from firedrake_mhd.discretisation.spaces import format_point
-from firedrake_mhd.gmsh_files.whole_mesh import NOISE, find_rows
+from firedrake_mhd.gmsh_files.periodic_links import MISMATCH, Link
+from firedrake_mhd.gmsh_files.whole_mesh import find_rows, row_keys
 
 
-def periodic_nodes(gmsh: Any) -> list[np.ndarray]:
-    """For each periodic entity, its nodes' tags beside those of their images."""
-    found = (gmsh.model.mesh.getPeriodicNodes(*entity) for entity in gmsh.model.getEntities())
-    return [np.column_stack([own, images]).astype(int) for _, own, images, _ in found]
-
-
-def listed_periodic_nodes(gmsh: Any, data: bytes, version: float) -> list[np.ndarray]:
-    """`periodic_nodes` from the text of a file.
-
-    Gmsh would skip what is damaged there, and in format 2.2 seek entities by their switched tags.
-    """
-    section = re.search(rb"\n\$Periodic\n(.*)\$EndPeriodic", data, re.DOTALL)
-    if not section:
-        return []
-    words, links = iter(section[1].split()), []
-
-    def take(count: int, kind: type) -> np.ndarray:
-        return np.array([kind(next(words)) for _ in range(count)], dtype=kind)
-
-    try:
-        for _ in range(int(next(words))):
-            take(3, int)
-            word, transform = next(words), None
-            if word == (b"Affine" if version < 4 else b"16"):
-                transform, word = take(16, float), next(words)
-            elif version > 4:
-                word = next(words)
-            pairs = take(2 * int(word), int).reshape(-1, 2)
-            # Gmsh lists no nodes for the sides of a transfinite volume.
-            listed = len(pairs) or transform is None
-            links.append(pairs if listed else _matching_nodes(gmsh, transform))
-        if any(words):
-            raise ValueError
-    except (ValueError, StopIteration):
-        raise ValueError("its $Periodic section is damaged") from None
-    return links
-
-
-def _matching_nodes(gmsh: Any, transform: Any) -> np.ndarray:
-    """The tags of nodes that an affine map takes onto each other."""
-    tags, points, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    points, matrix = points.reshape(-1, 3), transform.reshape(4, 4)[:3]
-    found = nearest(points @ matrix[:, :3].T + matrix[:, 3], points, NOISE * np.ptp(points))
-    matched = found >= 0
-    return np.column_stack([tags[found[matched]], tags[matched]]).astype(int)
-
-
-def saved_pairs(link: np.ndarray, tags: np.ndarray) -> np.ndarray:
-    """The pairs of a link whose nodes the mesh has. Gmsh lists sides that it does not save, too."""
-    known = np.isin(link, tags)
-    saved = known.all(axis=1)
-    if 2 * saved.sum() > len(link) and (known.any(axis=1) & ~saved).any():
-        raise ValueError(f"its $Periodic section is damaged: there is no node {link[~known][0]}")
-    return link[saved]
-
-
-def periodic_images(points: np.ndarray, links: list[np.ndarray]) -> np.ndarray:
+def periodic_images(points: np.ndarray, links: list[Link]) -> np.ndarray:
     """For each node, the first of those that it is joined to."""
+    extent = np.ptp(points, axis=0).max()
     for link in links:
-        shifts = points[link[:, 0]] - points[link[:, 1]]
-        if np.ptp(shifts, axis=0).max() > 1e-6 * np.ptp(points, axis=0).max():
+        shifts = points[link.pairs[:, 0]] - points[link.pairs[:, 1]]
+        if len(shifts) and np.ptp(shifts, axis=0).max() > MISMATCH * extent:
             raise ValueError(
-                f"the side at {format_point(points[link[0, 0]])} is periodic by more than a "
+                f"the side at {format_point(points[link.pairs[0, 0]])} is periodic by more than a "
                 "translation, which is not supported"
             )
-    pairs = np.vstack([np.zeros((0, 2), dtype=int), *links])
+    pairs = np.vstack([np.zeros((0, 2), dtype=int), *(link.pairs for link in links)])
     graph = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
     _, sets = connected_components(graph, directed=False)
     return np.unique(sets, return_index=True)[1][sets]
+
+
+def require_joined(
+    links: list[Link],
+    cells: np.ndarray,
+    image: np.ndarray,
+    points: np.ndarray,
+    corners: np.ndarray,
+    simplex: bool,
+) -> None:
+    """Refuse a face of a periodic side that has no partner, and would pass for a boundary."""
+    if not links:
+        return
+    on_a_side = np.zeros(len(points), dtype=bool)
+    on_a_side[np.hstack([nodes for link in links for nodes in (*link.sides, *link.pairs.T)])] = True
+    faces = cells[:, _face_corners(corners, simplex)]
+    faces = faces[on_a_side[faces].all(axis=2)]
+    _, inverse, counts = np.unique(row_keys(image[faces]), return_inverse=True, return_counts=True)
+    faces = faces[counts[inverse] == 1]
+    for link in links:
+        own, images = (np.isin(faces, side).all(axis=1) for side in link.sides)
+        # If the cells at one side were not saved, the other side is a boundary indeed.
+        if own.any() and images.any():
+            raise ValueError(
+                "its periodic sides are not meshed alike: the face at "
+                f"{format_point(points[faces[own][0]].mean(axis=0))} has no partner. Make the sides "
+                "periodic before meshing, and give transfinite ones the same nodes and diagonals"
+            )
+
+
+def _face_corners(corners: np.ndarray, simplex: bool) -> np.ndarray:
+    """``[face, corner]``: which corners of a cell each of its faces has."""
+    if simplex:
+        return np.array(list(combinations(range(len(corners)), len(corners) - 1)))
+    return np.array([np.flatnonzero(axis == end) for axis in corners.T for end in (0, 1)])
 
 
 def require_wide(

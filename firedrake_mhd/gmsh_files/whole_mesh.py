@@ -33,6 +33,8 @@ class WholeMesh:
     #: For each physical tag, cell numbers, and ``[face, corner]`` vertices.
     cell_groups: dict[int, np.ndarray] = field(default_factory=dict)
     face_groups: dict[int, np.ndarray] = field(default_factory=dict)
+    #: How many quadrilaterals became two triangles each.
+    split_count: int = 0
 
 
 def lattice_points(dimension: int, order: int) -> np.ndarray:
