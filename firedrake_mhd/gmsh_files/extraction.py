@@ -25,12 +25,12 @@ def extract_mesh(gmsh: Any, links: list[Link], groups: Groups) -> WholeMesh:
     own, positions, made_from = _cells_of_one_shape(blocks, order)
 
     image = periodic_images(points, links)
+    require_joined(links, own, image, points, first.corners, first.simplex)
     used = np.unique(image[own])
     vertex_of = np.where(np.isin(image, used), np.searchsorted(used, image), -1)
     periodic = (image[own] != own).any()
     if periodic:
         require_wide(vertex_of[own], points[own], first.corners, first.simplex)
-    require_joined(links, own, image, points, first.corners, first.simplex)
 
     cells = WholeMesh(first.shape, vertex_of[own], points[used], first.corners, order)
     cells.split_count = len(own) - sum(len(block.nodes) for block in blocks)

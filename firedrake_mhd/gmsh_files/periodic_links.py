@@ -78,22 +78,28 @@ def _completed(gmsh: Any, declared: Iterable[_Declared]) -> list[Link]:
     points = nodes.points
     for copy, original, listed, transform in declared:
         own, images = (nodes.numbers(nodes_on(gmsh, pieces.get(e, []))) for e in (copy, original))
-        pairs = nodes.numbers(_saved_pairs(listed, nodes.tags))
-        sides = own, images
-        if len(pairs):
-            moved = points[images] + (points[pairs[0, 0]] - points[pairs[0, 1]])
-        elif len(transform):
-            if not len(listed) and not (copy in pieces and original in pieces):
-                own = images = np.arange(len(points))  # A converter has dropped the entities.
-            matrix = transform.reshape(4, 4)[:3]
-            moved = points[images] @ matrix[:, :3].T + matrix[:, 3]
+        link = Link((own, images), nodes.numbers(_saved_pairs(listed, nodes.tags)))
+        links.append(link)
+        if not len(listed) and not (copy in pieces and original in pieces):
+            own = images = np.arange(len(points))  # A converter has dropped the entities.
+        if len(link.pairs):
+            moved = points[images] + np.subtract(*points[link.pairs[0]])
+        elif len(transform) and len(own) and len(images):
+            moved = _mapped(points[images], transform.reshape(4, 4)[:3], points[own])
         else:
-            links.append(Link(sides, pairs))
             continue
         found = nearest(moved, points[own], MISMATCH * nodes.extent)
         matched = np.column_stack([own[found[found >= 0]], images[found >= 0]])
-        links.append(Link(sides, np.vstack([pairs, matched[~np.isin(matched[:, 0], pairs[:, 0])]])))
+        link.pairs = np.vstack([link.pairs, matched[~np.isin(matched[:, 0], link.pairs[:, 0])]])
     return links
+
+
+def _mapped(points: np.ndarray, matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Points under an affine map whose shift may be in other units than they are."""
+    turned, shift = points @ matrix[:, :3].T, matrix[:, 3]
+    # Mesh.ScalingFactor scales the nodes as they are saved, but not the map.
+    gap = (target.min(axis=0) - turned.min(axis=0)) @ shift
+    return turned + (shift * gap / (shift @ shift) if gap > 0 else shift)
 
 
 def _saved_pairs(listed: np.ndarray, tags: np.ndarray) -> np.ndarray:

@@ -48,10 +48,11 @@ def require_joined(
         own, images = (np.isin(faces, side).all(axis=1) for side in link.sides)
         # If the cells at one side were not saved, the other side is a boundary indeed.
         if own.any() and images.any():
+            where = format_point(points[faces[own][0]].mean(axis=0))
             raise ValueError(
-                "its periodic sides are not meshed alike: the face at "
-                f"{format_point(points[faces[own][0]].mean(axis=0))} has no partner. Make the sides "
-                "periodic before meshing, and give transfinite ones the same nodes and diagonals"
+                f"its periodic sides are not meshed alike: the face at {where} has no partner. "
+                "Make the sides periodic before meshing, and give transfinite ones the same nodes "
+                "and diagonals"
             )
 
 
