@@ -64,7 +64,7 @@ def _flatten_hollow_cells(problem: Problem, state: Function) -> None:
     weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
     core = Function(nodal_space(d.mesh, 0, COMPONENTS))
     core.dat.data_wo[cells] = np.einsum("cn,cnv->cv", weights, values) / (1 - d.surface_share)
-    pressure = Function(d.cell_space).interpolate(State(core, problem.gamma).pressure)
+    pressure = interpolated(State(core, problem.gamma).pressure, d.cell_space)
     hollow = (core.dat.data_ro[cells, 0] <= 0) | (pressure.dat.data_ro[cells] <= 0)
     shares = np.abs(masses[hollow, :, None])
     averages = (shares * values[hollow]).sum(axis=1) / shares.sum(axis=1)

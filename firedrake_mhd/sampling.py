@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from firedrake import Function
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl import as_ufl, as_vector, dot
@@ -20,6 +19,7 @@ from firedrake_mhd.discretisation.reference import ReferenceCell, reference_cell
 from firedrake_mhd.discretisation.spaces import (
     degree_of,
     dofs_at,
+    interpolated,
     nodal_space,
 )
 from firedrake_mhd.physics.primitive import require_mesh
@@ -207,7 +207,7 @@ def _nodal_values(
     components = [expression[i] for i in np.ndindex(shape)] if shape else [expression]
     space = nodal_space(mesh, degree, len(components))
     element = reference_cell(cells.dimension, cells.shape.simplex, degree)
-    data = Function(space).interpolate(as_vector(components)).dat.data_ro
+    data = interpolated(as_vector(components), space).dat.data_ro
     return element, data.reshape(-1, len(components))[dofs_at(space, element.nodes)[: cells.count]]
 
 

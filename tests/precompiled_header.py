@@ -12,20 +12,22 @@ HEADER = "precompiled_petsc.h"
 
 def enable():
     """Make PyOP2 use the precompiled header, in this process and in those that it starts."""
-    if HEADER in os.environ.get("PYOP2_CFLAGS", ""):
-        return
     # Firedrake comes first, since it chooses PyOP2's cache.
     from firedrake import COMM_SELF, PETSc, parameters  # noqa: I001
 
     import petsctools
-    from pyop2.compilation import LinuxGnuCompiler, sniff_compiler
+    from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
     from pyop2.configuration import configuration
 
     from firedrake_mhd.codegen.host import vector_flags
 
+    program = petsctools.get_petscvariables()["CC"]
+    # Otherwise PyOP2 runs the compiler twice to identify it, for each kernel that it loads.
+    set_default_compiler(program)
+    if HEADER in configuration["cflags"]:
+        return
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    make_compiler = sniff_compiler(petsctools.get_petscvariables()["CC"], COMM_SELF)
-    compiler = make_compiler(includes, debug=configuration["debug"])
+    compiler = sniff_compiler(program, COMM_SELF)(includes, debug=configuration["debug"])
     if not isinstance(compiler, LinuxGnuCompiler):
         return
     # GCC accepts a header that was precompiled at another level of optimisation, and then crashes.

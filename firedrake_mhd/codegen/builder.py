@@ -18,7 +18,7 @@ import loopy as lp
 import numpy as np
 from loopy.symbolic import TypeCast
 from pymbolic import primitives as p
-from ufl import as_ufl, as_vector, max_value, min_value
+from ufl import Coefficient, as_ufl, as_vector, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen import pointwise
@@ -326,6 +326,8 @@ class KernelBuilder(ABC):
 
     def _lower(self, values: list[Any], targets: list[Scalar] | None = None) -> list[list[Scalar]]:
         def places_of(constant: Expr) -> tuple[Scalar, ...]:
+            if isinstance(constant, Coefficient):
+                raise pointwise.NotPointwiseError(f"a kernel cannot read the function {constant}")
             return (constant if isinstance(constant, Slot) else self.parameter(constant)).places
 
         return pointwise.lower([as_ufl(v) for v in values], places_of, self._let, targets or ())

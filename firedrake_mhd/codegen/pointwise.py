@@ -21,8 +21,12 @@ from ufl.corealg.multifunction import MultiFunction
 Scalar = Any
 
 
+class NotPointwiseError(ValueError):
+    """An expression needs more than the values at one point."""
+
+
 class _Translator(MultiFunction, ufl2gem.Mixin):
-    """TSFC's translation of UFL to GEM, with each ``Constant`` standing for given scalars."""
+    """TSFC's translation of UFL to GEM, with each terminal standing for given scalars."""
 
     def __init__(self, values_of: Callable[[Expr], Sequence[Scalar]]) -> None:
         MultiFunction.__init__(self)
@@ -39,8 +43,10 @@ class _Translator(MultiFunction, ufl2gem.Mixin):
             return variables[0]
         return gem.ListTensor(np.array(variables, dtype=object).reshape(constant.ufl_shape))
 
+    coefficient = firedrake_constant
+
     def expr(self, node: Expr, *operands: gem.Node) -> gem.Node:
-        raise ValueError(f"{type(node).__name__} cannot be evaluated at a point")
+        raise NotPointwiseError(f"{type(node).__name__} cannot be evaluated at a point")
 
 
 class _Scalariser:
@@ -88,14 +94,14 @@ def lower(
     let: Callable[[Scalar], Scalar],
     targets: Sequence[Scalar] = (),
 ) -> list[list[Scalar]]:
-    """Lower UFL expressions whose only terminals are literals and ``Constant``s.
+    """Lower UFL expressions whose only terminals are literals, ``Constant``s and coefficients.
 
     Parameters
     ----------
     expressions
         Scalars, vectors or conditions.
     values_of
-        Gives the components that a ``Constant`` stands for.
+        Gives the components that a ``Constant`` or a coefficient stands for.
     let
         Stores a value in a new temporary, and returns that temporary.
     targets

@@ -1,11 +1,24 @@
 """Firedrake's meshes and function spaces, read as flat arrays in the reference cell's order."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace, VectorFunctionSpace, assemble, interpolate
+from firedrake import (
+    Function,
+    FunctionSpace,
+    VectorElement,
+    VectorFunctionSpace,
+    assemble,
+    interpolate,
+)
 from firedrake.mesh import MeshGeometry
+from ufl import as_ufl
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
+from firedrake_mhd.codegen.array_evaluation import evaluate
+from firedrake_mhd.codegen.pointwise import NotPointwiseError
 from firedrake_mhd.discretisation.reference import (
     ReferenceCell,
     match_points,
@@ -63,11 +76,33 @@ def nodal_space(mesh: Any, degree: int, components: int | None = None) -> Any:
 
 
 def interpolated(expression: Any, space: Any) -> Function:
-    """A new function. ``Function.interpolate`` would take four more copies' worth of memory."""
+    """A new function in a `nodal_space`. Algebra on functions with its nodes needs no kernel."""
+    with suppress(NotPointwiseError):
+        return _node_by_node(as_ufl(expression), space)
+    # ``Function.interpolate`` would take four more copies' worth of memory.
     function = assemble(interpolate(expression, space))
     # PyOP2 keeps a whole vector of zeros just for its sizes, and makes it again if need be.
     vars(space.dof_dset).pop("layout_vec", None)
     return function
+
+
+def _node_by_node(expression: Expr, space: Any) -> Function:
+    if expression.ufl_shape != space.value_shape or expression.ufl_free_indices:
+        raise NotPointwiseError("Firedrake says what is wrong with the shape")
+    values = {
+        f: f.dat.data_ro.reshape(-1, f.function_space().value_size)
+        for f in extract_coefficients(expression)
+        if isinstance(f, Function) and _nodes(f.function_space()) == _nodes(space)
+    }
+    function = Function(space)
+    evaluate(expression, values, function.dat.data_wo.reshape(-1, space.value_size))
+    return function
+
+
+def _nodes(space: Any) -> tuple:
+    """Equal for spaces that differ only in the length of their vectors."""
+    element = space.ufl_element()
+    return space.mesh(), element.sub_elements[0] if type(element) is VectorElement else element
 
 
 def degree_of(function: Any) -> int:
