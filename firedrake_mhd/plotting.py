@@ -5,6 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
@@ -13,7 +14,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_mhd.discretisation.location import Cells
-from firedrake_mhd.files import as_path, require_writable
+from firedrake_mhd.files import as_path, replacing, require_writable
 from firedrake_mhd.parallel import shared_errors
 from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.sampling import bin_centres, sample_grid
@@ -155,8 +156,12 @@ def save(figure: Any, path: str | PathLike, comm: MPI.Comm = MPI.COMM_WORLD) -> 
     """Write a figure from the first rank, making its folder. A failure is raised on all ranks."""
     with shared_errors(comm):
         if comm.rank == 0:
-            require_writable(as_path(path))
-            figure.savefig(as_path(path), dpi=150)
+            file = as_path(path)
+            if not file.suffix:  # as Matplotlib does
+                file = file.with_name(f"{file.name.rstrip('.')}.{rcParams['savefig.format']}")
+            require_writable(file)
+            with replacing(file) as partial:
+                figure.savefig(partial, format=file.suffix[1:], dpi=150)
 
 
 class Picture:

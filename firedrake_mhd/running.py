@@ -53,6 +53,7 @@ def run(
             if comm.rank == 0:
                 say(". ".join([f"Stopped by {number.name} at t = {stepper.t:.9g}", *notes]))
             comm.Barrier()  # mpiexec ends the job as soon as one rank exits
+            requests.pass_on()
             raise as_exception(number)
 
 

@@ -10,7 +10,7 @@ WEIGHTS = {signal.SIGINT: 1, signal.SIGTERM: 2**30}
 
 
 class StopRequests:
-    """While it is entered, signals are noted instead of acted on.
+    """While it is entered, signals are noted instead of acted on. Ignored ones stay ignored.
 
     Parameters
     ----------
@@ -25,7 +25,8 @@ class StopRequests:
     def __enter__(self) -> "StopRequests":
         # Python lets only the main thread handle signals.
         if threading.current_thread() is threading.main_thread():
-            self._previous = {number: signal.signal(number, self._note) for number in WEIGHTS}
+            heeded = [number for number in WEIGHTS if signal.getsignal(number) != signal.SIG_IGN]
+            self._previous = {number: signal.signal(number, self._note) for number in heeded}
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -35,6 +36,12 @@ class StopRequests:
     def poll(self) -> int:
         """This rank's share of a sum that is positive if any rank has had a signal."""
         return self._weight
+
+    def pass_on(self) -> None:
+        """Call the caller's own handler of the signal that this rank has had, if there is one."""
+        for number, handler in self._previous.items():
+            if self._weight == WEIGHTS[number] and callable(handler):
+                handler(number, None)
 
     def _note(self, number: int, _: FrameType | None) -> None:
         if number == signal.SIGINT and self._weight == WEIGHTS[signal.SIGINT] and self._may_insist:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from mpi4py import MPI
 
-from firedrake_mhd import checkpoint, load_checkpoint
+from firedrake_mhd import Animation, HistoryOutput, VTKOutput, checkpoint, load_checkpoint, plot
 from firedrake_mhd.cases import get_case
 
 WORLD = MPI.COMM_WORLD
@@ -65,3 +65,33 @@ def test_the_room_that_is_asked_for_is_enough_and_not_far_more(folder, monkeypat
     monkeypatch.setattr(checkpoint, "require_room", lambda _, size, __: asked.append(size))
     solver.save_checkpoint(folder / "run.h5")
     assert 1 < asked[0] / (folder / "run.h5").stat().st_size < 1.6
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("a.pvd", VTKOutput),
+        ("a.csv", HistoryOutput),
+        ("a.gif", lambda path: Animation(path, every=1, points=16)),
+    ],
+)
+def test_a_series_without_room_stays_whole_and_can_go_on(solver, folder, name, make):
+    solver.run(0.001, outputs=[make(folder / name)])
+    before = contents(folder)
+    with (
+        files_limited_to(len(before[folder / name]) + 50),
+        pytest.raises(OSError, match=f"{name} cannot be written: the disk is full"),
+    ):
+        solver.run(0.002, outputs=[make(folder / name)])
+    assert contents(folder) == before
+    solver.run(0.003, outputs=[make(folder / name)])
+    assert len(contents(folder)[folder / name]) > len(before[folder / name])
+
+
+def test_a_picture_without_room_keeps_the_old_one(solver, folder):
+    plot(solver, "density", folder / "a.png", points=16)
+    before = contents(folder)
+    with files_limited_to(100), pytest.raises(OSError, match="the disk is full"):
+        plot(solver, "density", folder / "a.png", points=16, cmap="Greys")
+    assert contents(folder) == before

@@ -28,6 +28,16 @@ from firedrake_mhd.cases import get_case
 WORLD = MPI.COMM_WORLD
 
 
+@pytest.fixture(autouse=True)
+def usual_handlers():
+    """A shell starts a background job with SIGINT ignored."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
 @pytest.fixture
 def solver():
     return get_case("orszag-tang").solver(6, degree=2)
@@ -111,6 +121,22 @@ def test_a_signal_ends_the_step_and_leaves_a_checkpoint(solver, tmp_path, capsys
     for each in (solver, resumed):
         each.run(0.1)
     np.testing.assert_array_equal(resumed.state.dat.data_ro, solver.state.dat.data_ro)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_the_caller_ignores_stays_ignored(solver, number):
+    signal.signal(number, signal.SIG_IGN)
+    solver.run(0.003, 0.001, outputs=[lambda _: signal.raise_signal(number)])
+    assert (solver.t, signal.getsignal(number)) == (0.003, signal.SIG_IGN)
+
+
+def test_the_callers_handler_is_called_once_the_checkpoint_is_written(solver, tmp_path):
+    path, seen = tmp_path / "run.h5", []
+    signal.signal(signal.SIGTERM, lambda *_: seen.append(load_checkpoint(path).t))
+    before_step(solver, 2, lambda: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(SystemExit):
+        solver.run(0.1, 0.001, outputs=[CheckpointOutput(path)])
+    assert seen == [0.002]
 
 
 def test_a_signal_after_the_last_step_is_not_lost(solver):

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 from ufl.core.expr import Expr
 
-from firedrake_mhd.files import as_path, partial_path, publish
-from firedrake_mhd.outputs.base import Output
+from firedrake_mhd.files import replacing
+from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.parallel import shared_errors
 from firedrake_mhd.plotting import Picture, View, value_range
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _SAVE_INTERVAL = 60.0
 
 
-class Animation(Output):
+class Animation(FileOutput):
     """A GIF with one frame of `plot` for each output time.
 
     A run that starts after ``t = 0`` keeps the file's frames up to that time, and adds to them.
@@ -43,6 +44,8 @@ class Animation(Output):
         The range of values. By default it widens as the field's does.
     fps
         Frames a second, at most 50.
+    overwrite
+        Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
 
     def __init__(
@@ -59,10 +62,10 @@ class Animation(Output):
         cmap: str | None = None,
         points: int | None = None,
         fps: float = 10,
+        overwrite: bool = False,
     ) -> None:
-        super().__init__(path, every=every)
-        self._file = as_path(path)
-        if self._file.suffix.lower() != ".gif":
+        super().__init__(path, every=every, overwrite=overwrite)
+        if self.path.suffix.lower() != ".gif":
             raise ValueError(f"an animation's path must end in .gif, not {path!r}")
         if not (isinstance(fps, int | float) and 0.01 <= fps <= 50):
             raise ValueError(f"fps must be from 0.01 to 50, not {fps!r}")
@@ -74,19 +77,26 @@ class Animation(Output):
         self._ranges: list[tuple[float, float]] = []
         self._frames: list[Image.Image] = []
         self._unsaved, self._saved_at = False, time.monotonic()
+        self._loses_frames = False
 
     def start(self, solver: "MHDSolver") -> None:
         comm = solver.mesh.comm
         # A bad field or view is refused before any output has written.
         self._draw(solver)
         with shared_errors(comm):
-            if comm.rank == 0 and solver.t > 0 and not self._times and self._file.exists():
+            is_known = self._times and self._is_own(solver)
+            if comm.rank == 0 and solver.t > 0 and self.path.exists() and not is_known:
                 self._load()
         times, ranges = comm.bcast((self._times, self._ranges))
         kept = sum(t <= solver.t for t in times) if solver.t > 0 else 0
         self._unsaved |= kept < len(times)
+        self._loses_frames = kept < len(times) or not kept
         self._times, self._ranges, self._frames = times[:kept], ranges[:kept], self._frames[:kept]
         self.last_time = self._times[-1] if kept else None
+
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        if self._loses_frames and not self._may_delete(solver):
+            shelf.keep(self.path)
 
     def write(self, solver: "MHDSolver") -> None:
         figure, seen = self._draw(solver)
@@ -123,21 +133,21 @@ class Animation(Output):
 
     def _save(self) -> None:
         record = {"times": self._times, "ranges": self._ranges, "milliseconds": self._milliseconds}
-        self._frames[0].save(
-            partial_path(self._file),
-            format="GIF",
-            save_all=True,
-            append_images=self._frames[1:],
-            duration=self._milliseconds,
-            loop=0,
-            comment=json.dumps(record),
-        )
-        publish(self._file)
+        with replacing(self.path) as partial:
+            self._frames[0].save(
+                partial,
+                format="GIF",
+                save_all=True,
+                append_images=self._frames[1:],
+                duration=self._milliseconds,
+                loop=0,
+                comment=json.dumps(record),
+            )
         self._unsaved, self._saved_at = False, time.monotonic()
 
     def _load(self) -> None:
         try:
-            with Image.open(self._file) as image:
+            with Image.open(self.path) as image:
                 record, frames = json.loads(image.info["comment"]), []
                 for frame in ImageSequence.Iterator(image):
                     # Equal frames in a row are stored as one that lasts longer.
@@ -146,7 +156,7 @@ class Animation(Output):
             self._times, self._ranges, self._frames = record["times"], record["ranges"], frames
         except (OSError, KeyError, TypeError, ValueError):
             raise ValueError(
-                f"cannot continue {self._file}, which is not an Animation's: remove it, or choose "
+                f"cannot continue {self.path}, which is not an Animation's: remove it, or choose "
                 "another path"
             ) from None
 

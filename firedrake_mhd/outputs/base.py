@@ -6,7 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
-from firedrake_mhd.files import as_path
+from firedrake_mhd.files import as_path, stamp
+from firedrake_mhd.outputs.shelf import Shelf
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver
@@ -54,3 +55,37 @@ class Output(ABC):
 
     def finish(self, solver: "MHDSolver") -> None:  # noqa: B027
         """End a call of ``run``, also one that stops early. Another call may follow."""
+
+
+class FileOutput(Output):
+    """An output whose path may hold the results of another run, which must not be lost.
+
+    Parameters
+    ----------
+    overwrite
+        Whether to delete the results that are in the way, instead of keeping them.
+    """
+
+    path: Path
+
+    def __init__(self, path: str | PathLike, *, every: float | None, overwrite: bool) -> None:
+        super().__init__(as_path(path), every=every)
+        if not isinstance(overwrite, bool):
+            raise ValueError(f"overwrite must be True or False, not {overwrite!r}")
+        self.overwrite = overwrite
+
+    @abstractmethod
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Shelve what `write` would destroy. Rank 0 alone calls it, once all have started."""
+
+    def _is_own(self, solver: "MHDSolver") -> bool:
+        """Whether the file is just as the solver left it, or as it was resumed from."""
+        return self.path.is_file() and stamp(self.path) in solver.own_files
+
+    def _may_delete(self, solver: "MHDSolver") -> bool:
+        return self.overwrite or self._is_own(solver)
+
+    def _refusal(self, reason: object) -> ValueError:
+        return ValueError(
+            f"{self.path} cannot be continued, so move it or choose another path: {reason}"
+        )

@@ -1,20 +1,18 @@
 """Keep a checkpoint up to date during a run."""
 
-import os
-import shutil
 from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from firedrake_mhd.files import as_path
-from firedrake_mhd.outputs.base import Output
+from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.shelf import Shelf, duplicate
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver
 
 
-class CheckpointOutput(Output):
+class CheckpointOutput(FileOutput):
     """Write a checkpoint at intervals, at the end, and when a signal or an error stops the run.
 
     Each replaces the one before, atomically. The start is written only if there is no file yet.
@@ -26,16 +24,23 @@ class CheckpointOutput(Output):
         The HDF5 file.
     every
         The interval in the simulation's time. ``None`` writes none in between.
+    overwrite
+        Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
 
-    path: Path
-
-    def __init__(self, path: str | PathLike, *, every: float | None = None) -> None:
-        super().__init__(as_path(path), every=every)
+    def __init__(
+        self, path: str | PathLike, *, every: float | None = None, overwrite: bool = False
+    ) -> None:
+        super().__init__(path, every=every, overwrite=overwrite)
 
     def start(self, solver: "MHDSolver") -> None:
         """Forget the last write, since the state may have been altered after it."""
         self.last_time = None
+
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Keep a checkpoint that the solver neither wrote nor was resumed from."""
+        if not self._may_delete(solver):
+            shelf.keep(self.path)
 
     def write(self, solver: "MHDSolver") -> None:
         """Replace the checkpoint."""
@@ -49,8 +54,5 @@ def set_aside(path: Path) -> Path | None:
     labels = (f"before-failure-{n}" if n > 1 else "before-failure" for n in count(1))
     names = (path.with_name(f"{path.stem}.{label}{path.suffix}") for label in labels)
     kept = next(name for name in names if not name.exists())
-    try:
-        os.link(path.resolve(), kept)
-    except OSError:  # not every file system has hard links
-        shutil.copyfile(path, kept)
+    duplicate(path, kept)
     return kept

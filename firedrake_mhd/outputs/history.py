@@ -1,8 +1,6 @@
 """A CSV file of integrals and extremes over time."""
 
-import os
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +8,11 @@ from firedrake import Function, TestFunction, assemble, get_interpolator, interp
 from ufl import as_vector, dot, sqrt
 
 from firedrake_mhd.discretisation.spaces import cell_dofs, nodal_space, owned_cell_count
-from firedrake_mhd.files import as_path, on_root
-from firedrake_mhd.outputs.base import Output
-from firedrake_mhd.outputs.times import count_kept
+from firedrake_mhd.files import append_text, on_root, replace_text
+from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.rows import last_row, read_rows
+from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.times import is_in_past
 from firedrake_mhd.physics.equations import State
 
 if TYPE_CHECKING:
@@ -35,10 +35,9 @@ COLUMNS = (
     "div_b",
     "filtered_share",
 )
-HEADER = ",".join(COLUMNS)
 
 
-class HistoryOutput(Output):
+class HistoryOutput(FileOutput):
     """A CSV file with a row for each time.
 
     The columns are ``time``, ``step``, ``dt``, ``mass``, ``momentum_x``, ``momentum_y``,
@@ -48,58 +47,60 @@ class HistoryOutput(Output):
     Parameters
     ----------
     path
-        The file. A solver that has taken steps continues it, and a new one replaces it.
+        The file. A solver that has taken steps continues it, and a new one starts it anew.
     every
         The interval in the simulation's time. ``None`` is after each step.
+    overwrite
+        Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
 
     each_step = True
-    path: Path
 
-    def __init__(self, path: str | PathLike, *, every: float | None = None) -> None:
-        super().__init__(as_path(path), every=every)
+    def __init__(
+        self, path: str | PathLike, *, every: float | None = None, overwrite: bool = False
+    ) -> None:
+        super().__init__(path, every=every, overwrite=overwrite)
         self._diagnostics: Diagnostics | None = None
-        self._kept_bytes: int | None = None
+        self._kept: list[list[str]] | None = None  # the file is left as it is, if None
+        self._loses_rows = False
 
     def start(self, solver: "MHDSolver") -> None:
         """Find the rows that precede the solver's time."""
-        self._kept_bytes, self.last_time = on_root(solver.mesh.comm, lambda: self._past(solver))
+        self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._diagnostics is None or self._diagnostics.solver is not solver:
             self._diagnostics = Diagnostics(solver)
+
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Leave only those rows, in the form in which more will be added."""
+        kept, self._kept = self._kept, None
+        if kept is not None:
+            if self._loses_rows and not self._may_delete(solver):
+                shelf.keep(self.path)
+            replace_text(self.path, "".join(",".join(row) + "\n" for row in [COLUMNS, *kept]))
 
     def write(self, solver: "MHDSolver") -> None:
         """Append a row."""
         assert self._diagnostics is not None, "start comes first"
         row = ",".join(map(repr, self._diagnostics.row()))
-        kept, self._kept_bytes = self._kept_bytes, None
         if solver.mesh.comm.rank == 0:
-            if kept:
-                os.truncate(self.path, kept)
-            with self.path.open("w" if kept == 0 else "a", encoding="ascii", newline="") as file:
-                file.write(f"{HEADER}\n{row}\n" if kept == 0 else f"{row}\n")
+            append_text(self.path, f"{row}\n")
 
-    def _past(self, solver: "MHDSolver") -> tuple[int, float | None]:
-        """How many bytes of the file to keep, and the time of the last row in them."""
-        if not (solver.statistics.steps and self.path.exists()):
-            return 0, None
-        lines = self.path.read_bytes().splitlines(keepends=True)
-        refusal = f"{self.path} cannot be continued, so move it or choose another path: "
-        if lines and lines[0].decode("utf-8-sig", "replace").strip() != HEADER:
-            raise ValueError(f"{refusal}its first line is not the header of a history")
-        times, ends, size = [], [], len(lines[0]) if lines else 0
-        for number, line in enumerate(lines[1:], start=2):
-            size += len(line)
-            cells = line.split(b",")
-            # A kill may have cut the last row short.
-            if not line.strip() or not line.endswith((b"\n", b"\r")):
-                continue
-            try:
-                times.append(float(cells[0] if len(cells) == len(COLUMNS) else ""))
-            except ValueError:
-                raise ValueError(f"{refusal}line {number} is not a row of a history") from None
-            ends.append(size)
-        kept = count_kept(times, solver)
-        return (ends[kept - 1], times[kept - 1]) if kept else (0, None)
+    def _read_past(self, solver: "MHDSolver") -> float | None:
+        """Note the rows to keep, and return the time of the last."""
+        self._kept, self._loses_rows = [], self.path.exists() and self.path.stat().st_size > 0
+        if not (solver.statistics.steps and self._loses_rows):
+            return None
+        # A loop of many short runs must not read the whole file for each.
+        if self._is_own(solver) and (last := last_row(self.path)[0]) != COLUMNS[0]:
+            self._kept = None
+            return float(last)
+        try:
+            rows = sorted(read_rows(self.path, COLUMNS), key=lambda row: float(row[0]))
+        except ValueError as error:
+            raise self._refusal(error) from None
+        self._kept = [row for row in rows if is_in_past(float(row[0]), solver)]
+        self._loses_rows = len(self._kept) < len(rows)
+        return float(self._kept[-1][0]) if self._kept else None
 
 
 class Diagnostics:

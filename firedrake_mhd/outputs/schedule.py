@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from firedrake_mhd import parallel
-from firedrake_mhd.files import on_root, require_writable
-from firedrake_mhd.outputs.base import Output
+from firedrake_mhd.files import on_root, require_writable, stamp
+from firedrake_mhd.outputs.base import FileOutput, Output
 from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside
+from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.times import has_reached, is_multiple, next_multiple
+from firedrake_mhd.progress import say
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver
@@ -47,6 +49,7 @@ class Schedule:
         )
         self._check()
         self._started: list[Output] = []
+        self._cleared: list[FileOutput] = []  # on rank 0: those whose paths are now this run's
         self._due = [next_multiple(solver.t, output.every) for output in self._outputs]
         self.each_step = any(map(_follows_each_step, self._outputs))
         self.has_failed = self.is_alone = False
@@ -68,17 +71,37 @@ class Schedule:
             if [other.resolve() for other in paths].count(path.resolve()) > 1:
                 raise ValueError(f"outputs has the path {path} more than once")
 
-    def start(self) -> None:
-        """Start the outputs, and write those that have no entry for the present yet."""
-        t = self._solver.t
+    def prepare(self) -> None:
+        """Start the outputs, which refuse what they cannot do. No file changes."""
         for output in self._outputs:
-            if output.last_time != t:
+            if output.last_time != self._solver.t:
                 output.last_time = None
             self._call(output.start)
             self._started.append(output)
+        if self._outputs:  # one may have made a directory where another's file should go
+            on_root(self._comm, self._check_paths)
+
+    def start(self) -> None:
+        """Prepare, put earlier results aside, and write the outputs that lack the present."""
+        t = self._solver.t
+        self.prepare()
+        if self._outputs:
+            on_root(self._comm, self._make_way)
         for output in self._outputs:
             if t >= self._t_end or self._wants_start(output):
                 self._write(output)
+
+    def _make_way(self) -> None:
+        shelf = Shelf()
+        try:
+            # The checkpoint comes first, since it only gets a second name.
+            for output in reversed(self._outputs):
+                if isinstance(output, FileOutput):
+                    output.make_way(self._solver, shelf)
+                    self._cleared.append(output)
+        finally:
+            for folder in shelf.folders:
+                say(f"The results that this run replaces are kept in {folder}")
 
     def _wants_start(self, output: Output) -> bool:
         if isinstance(output, CheckpointOutput):
@@ -129,6 +152,8 @@ class Schedule:
                 self._call(self._started.pop(0).finish)
             finally:
                 self.finish()
+        while self._cleared:
+            self._solver.own_files.add(stamp(self._cleared.pop().path))
 
     def _write(self, output: Output) -> None:
         t = self._solver.t

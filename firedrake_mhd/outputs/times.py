@@ -1,6 +1,5 @@
 """The times of outputs, compared without regard to round-off."""
 
-from collections.abc import Sequence
 from fractions import Fraction
 from math import floor, inf
 from typing import TYPE_CHECKING
@@ -34,8 +33,6 @@ def is_multiple(t: float, every: float | None) -> bool:
     return t == 0 or has_reached(t, next_multiple(t * (1 - 4 * SAME), every))
 
 
-def count_kept(times: Sequence[float], solver: "MHDSolver") -> int:
-    """How many entries of a series are in a solver's past. It will write the others anew."""
-    if not solver.statistics.steps:
-        return 0
-    return next((i for i, t in enumerate(times) if not has_reached(solver.t, t)), len(times))
+def is_in_past(t: float, solver: "MHDSolver") -> bool:
+    """Whether a series keeps its entry of a time. The solver will write the others anew."""
+    return solver.statistics.steps > 0 and has_reached(solver.t, t)

@@ -1,10 +1,12 @@
 """High-order files for ParaView."""
 
 import re
+import shutil
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from math import prod
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +15,13 @@ from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 
 from firedrake_mhd.discretisation.spaces import cell_dofs, degree_of, nodal_space
-from firedrake_mhd.files import as_path, on_root, replace_text, require_writable
-from firedrake_mhd.outputs.base import Output
-from firedrake_mhd.outputs.times import count_kept
+from firedrake_mhd.files import naming_failures, on_root, require_writable
+from firedrake_mhd.memory import release_unused
+from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.collection import STAGED, Collection
+from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.times import is_in_past
+from firedrake_mhd.parallel import shared_errors
 from firedrake_mhd.physics.primitive import require_mesh
 
 if TYPE_CHECKING:
@@ -23,17 +29,13 @@ if TYPE_CHECKING:
 
 #: Attributes of the solver. The first two are positive.
 STANDARD = ("density", "pressure", "velocity", "magnetic_field", "limiting", "div_b")
-#: Firedrake appends to a collection by overwriting exactly this ending.
-COLLECTION = (
-    '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n'
-    "<Collection>\n{}</Collection>\n</VTKFile>\n"
-)
-ENTRY = re.compile(r'<DataSet timestep="([-+.e\d]+)" file="[^"]*" />')
 #: Firedrake puts names into XML as they are.
 MARKUP = re.compile('[<>&"]')
+#: Control characters, and bytes of a file's name that are not text.
+NOT_XML = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 
 
-class VTKOutput(Output):
+class VTKOutput(FileOutput):
     """A ParaView collection, with Lagrange cells of the solver's degree.
 
     It holds ``density``, ``pressure``, ``velocity``, ``magnetic_field``, ``limiting`` (``1 − f``)
@@ -43,14 +45,14 @@ class VTKOutput(Output):
     ----------
     path
         ``<name>.pvd``, whose frames go in the directory ``<name>``. A solver that has taken steps
-        continues the collection, and a new one replaces it.
+        continues the collection, and a new one starts it anew.
     every
         The interval in the simulation's time. ``None`` writes only the start and the end.
     fields
         More to write: names, and scalar, vector or tensor UFL expressions on the solver's mesh.
+    overwrite
+        Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
-
-    path: Path
 
     def __init__(
         self,
@@ -58,54 +60,72 @@ class VTKOutput(Output):
         *,
         every: float | None = None,
         fields: Mapping[str, Any] | None = None,
+        overwrite: bool = False,
     ) -> None:
-        super().__init__(as_path(path), every=every)
-        if self.path.suffix != ".pvd" or MARKUP.search(self.path.name):
-            raise ValueError(f'path must name a .pvd file without < > & ", not {self.path.name!r}')
+        super().__init__(path, every=every, overwrite=overwrite)
+        name = self.path.name
+        if self.path.suffix != ".pvd" or not self.path.stem.strip(".") or NOT_XML.search(name):
+            raise ValueError(f"path must name a .pvd file in printable characters, not {name!r}")
         if not isinstance(fields, Mapping | None):
             raise ValueError(f"fields must be a dict from names to UFL expressions, not {fields!r}")
         self._fields = {name: _checked(name, value) for name, value in (fields or {}).items()}
         self._frame: Frame | None = None
-        self._file: Any = None
-        self._kept: list[str] = []
+        self._collection: Collection  # on rank 0, once started
 
     def start(self, solver: "MHDSolver") -> None:
         """Find the frames that precede the solver's time."""
         for name, expression in self._fields.items():
             require_mesh(expression, solver.mesh, f"the field {name!r}")
-        self._kept, self.last_time = on_root(solver.mesh.comm, lambda: self._past(solver))
-        self._file = None
+        self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._frame is None or self._frame.solver is not solver:
             self._frame = Frame(solver, self._fields)
+
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Leave only those entries."""
+        collection, may_delete = self._collection, self._may_delete(solver)
+        collection.cut_back(partial(is_in_past, solver=solver), shelf, may_delete=may_delete)
+        if not solver.statistics.steps:
+            collection.shelve_frames(shelf)
 
     def write(self, solver: "MHDSolver") -> None:
         """Add a frame."""
         assert self._frame is not None, "start comes first"
-        functions = self._frame.evaluate()
-        if self._file is None:
-            on_root(solver.mesh.comm, self._drop_future)
-            self._file = VTKFile(str(self.path), comm=solver.mesh.comm, mode="a")
-        self._file.write(*functions, time=solver.t)
+        comm, functions = solver.mesh.comm, self._frame.evaluate()
+        size = 3 * sum(function.dat.nbytes for function in functions)  # with points and padding
+        # Firedrake writes over any file, and only under ASCII names, so it gets a folder to itself.
+        with naming_failures(self.path):
+            staging = on_root(comm, lambda: self._collection.stage())
+        try:
+            with shared_errors(comm), naming_failures(self.path, size):
+                VTKFile(str(staging / STAGED), comm=comm).write(*functions)
+            on_root(comm, lambda: self._collection.add(solver.t, staging))
+        finally:
+            if comm.rank == 0:
+                shutil.rmtree(staging, ignore_errors=True)
+        del functions
+        release_unused(solver.state.node_set.size)
 
-    def _past(self, solver: "MHDSolver") -> tuple[list[str], float | None]:
-        """The entries to keep, and the time of the last."""
+    def _read_past(self, solver: "MHDSolver") -> float | None:
+        """Read the collection, and return the time of the last entry to keep."""
         require_writable(self.path.with_suffix("") / f"{self.path.stem}_0.vtu")
-        text = self.path.read_text("utf-8", "replace") if self.path.exists() else ""
-        entries = list(ENTRY.finditer(text))
-        times = [float(entry[1]) for entry in entries]
-        kept = count_kept(times, solver)
-        return [entry[0] for entry in entries[:kept]], times[kept - 1] if kept else None
+        self._collection = collection = Collection(self.path)
+        if solver.statistics.steps and collection.problem:
+            raise self._refusal(collection.problem)
+        if solver.statistics.steps and not collection.times() and collection.frames():
+            warnings.warn(
+                f"{self.path} is missing or empty, so the frames in {collection.directory} have no "
+                "times. They are left there, and only new frames will be listed",
+                stacklevel=1,
+            )
+        return max((t for t in collection.times() if is_in_past(t, solver)), default=None)
 
-    def _drop_future(self) -> None:
-        replace_text(self.path, COLLECTION.format("".join(f"{entry}\n" for entry in self._kept)))
-        frame = re.compile(rf"{re.escape(self.path.stem)}_(\d+)(_\d+)?\.p?vtu")
-        for file in self.path.with_suffix("").iterdir():
-            if (match := frame.fullmatch(file.name)) and int(match[1]) >= len(self._kept):
-                file.unlink()
+
+def _is_plain(name: str) -> bool:
+    return bool(name) and name.isascii() and name.isprintable() and not MARKUP.search(name)
 
 
 def _checked(name: Any, value: Any) -> Expr:
-    if not isinstance(name, str) or not (name and name.isascii()) or MARKUP.search(name):
+    if not isinstance(name, str) or not _is_plain(name):
         raise ValueError(f'a name in fields must be ASCII text without < > & ", not {name!r}')
     if name in STANDARD:
         raise ValueError(f"fields cannot have the name {name!r}: {STANDARD} are always written")
@@ -126,6 +146,7 @@ class Frame:
     """Evaluates fields at the solver's nodes, and their polynomials at VTK's equispaced points.
 
     Between the nodes the state need not be admissible, so an expression is never evaluated there.
+    The values take more memory than the state, so none is held between frames.
     """
 
     def __init__(self, solver: "MHDSolver", extra: dict[str, Expr]) -> None:
@@ -133,7 +154,7 @@ class Frame:
         fields = {name: getattr(solver, name) for name in STANDARD} | extra
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]
         self._expression = as_vector(parts)
-        self._nodal = Function(nodal_space(mesh, solver.degree, len(parts)))
+        self._nodes = nodal_space(mesh, solver.degree, len(parts))
 
         degree = max(degree_of(mesh.coordinates), solver.degree)
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
@@ -145,23 +166,31 @@ class Frame:
                 return VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant="equispaced")
             return FunctionSpace(mesh, family, degree, variant="equispaced")
 
-        self._points = Function(space((len(parts),)))
-        self._functions = [Function(space(f.ufl_shape), name=name) for name, f in fields.items()]
+        self._points = space((len(parts),))
+        self._spaces = {name: space(field.ufl_shape) for name, field in fields.items()}
 
     def evaluate(self) -> list[Function]:
         """The fields now."""
-        self.solver.div_b  # noqa: B018  (brings it up to date with what user code has written)
-        nodal = self._nodal.interpolate(self._expression).dat.data_ro_with_halos
-        values = self._points.interpolate(self._nodal).dat.data_ro_with_halos.copy()
-
-        # Where the density or pressure undershoots zero, show the cell's least nodal value.
-        least = nodal[:, :2][cell_dofs(self._nodal.function_space())].min(axis=1, keepdims=True)
-        dofs = cell_dofs(self._points.function_space())
-        values[dofs, :2] = np.where(values[dofs, :2] > 0, values[dofs, :2], least)
-
-        first = 0
-        for function in self._functions:
+        values = self._values_at_points()
+        release_unused(len(values))
+        functions, first = [Function(space, name=name) for name, space in self._spaces.items()], 0
+        for function in functions:
             data, size = function.dat.data_wo_with_halos, prod(function.ufl_shape)
             data[...] = values[:, first : first + size].reshape(data.shape)
             first += size
-        return self._functions
+        del values
+        release_unused(len(data))
+        return functions
+
+    def _values_at_points(self) -> np.ndarray:
+        self.solver.div_b  # noqa: B018  (brings it up to date with what user code has written)
+        nodal = Function(self._nodes).interpolate(self._expression)
+        points = Function(self._points).interpolate(nodal)
+        values, dofs = points.dat.data_with_halos, cell_dofs(self._points)
+
+        # Where the density or pressure undershoots zero, show the cell's least nodal value.
+        for i in range(2):
+            least = nodal.dat.data_ro_with_halos[:, i][cell_dofs(self._nodes)].min(axis=1)
+            cells, places = np.nonzero(~(values[:, i] > 0)[dofs])
+            values[dofs[cells, places], i] = least[cells]
+        return values
