@@ -15,7 +15,12 @@ import numpy as np
 from firedrake import COMM_WORLD, CheckpointFile, Function, PETSc, VectorFunctionSpace
 from mpi4py import MPI
 
-from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space, supported_cell
+from firedrake_mhd.discretisation.spaces import (
+    dofs_at,
+    drop_spare_vector,
+    nodal_space,
+    supported_cell,
+)
 from firedrake_mhd.files import (
     Stamp,
     as_path,
@@ -274,6 +279,8 @@ def _save_function(file: CheckpointFile, name: str, function: Any, degree: int) 
     else:
         stored = Function(space, name=stored_name)
         stored.dat.data_wo_with_halos[there] = function.dat.data_ro_with_halos[here]
+    with stored.dat.vec_ro:  # is made now, so that the spare is gone before PETSc's own peak
+        drop_spare_vector(space)
     file.save_function(stored)
 
 

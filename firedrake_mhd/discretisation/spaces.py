@@ -81,8 +81,7 @@ def interpolated(expression: Any, space: Any) -> Function:
         return _node_by_node(as_ufl(expression), space)
     # ``Function.interpolate`` would take four more copies' worth of memory.
     function = assemble(interpolate(expression, space))
-    # PyOP2 keeps a whole vector of zeros just for its sizes, and makes it again if need be.
-    vars(space.dof_dset).pop("layout_vec", None)
+    drop_spare_vector(space)
     return function
 
 
@@ -103,6 +102,11 @@ def _nodes(space: Any) -> tuple:
     """Equal for spaces that differ only in the length of their vectors."""
     element = space.ufl_element()
     return space.mesh(), element.sub_elements[0] if type(element) is VectorElement else element
+
+
+def drop_spare_vector(space: Any) -> None:
+    """PyOP2 keeps a whole vector of zeros just for its sizes, and makes it again if need be."""
+    vars(space.dof_dset).pop("layout_vec", None)
 
 
 def degree_of(function: Any) -> int:

@@ -7,7 +7,12 @@ import numpy as np
 from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
 from ufl import as_vector, dot, sqrt
 
-from firedrake_mhd.discretisation.spaces import cell_dofs, nodal_space, owned_cell_count
+from firedrake_mhd.discretisation.spaces import (
+    cell_dofs,
+    drop_spare_vector,
+    nodal_space,
+    owned_cell_count,
+)
 from firedrake_mhd.files import append_text, on_root, replace_text
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.rows import last_row, read_rows
@@ -121,6 +126,7 @@ class Diagnostics:
         ]
         self._values = Function(nodal_space(mesh, solver.degree, len(quantities)))
         space = self._values.function_space()
+        drop_spare_vector(space)
         self._interpolator = get_interpolator(interpolate(as_vector(quantities), space))
         scalars = nodal_space(mesh, solver.degree)
         self._weights = assemble(TestFunction(scalars) * solver.dx).dat.data_ro.copy()

@@ -14,7 +14,7 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFuncti
 from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 
-from firedrake_mhd.discretisation.spaces import cell_dofs, degree_of, nodal_space
+from firedrake_mhd.discretisation.spaces import cell_dofs, degree_of, interpolated, nodal_space
 from firedrake_mhd.files import naming_failures, on_root, require_writable
 from firedrake_mhd.memory import release_unused
 from firedrake_mhd.outputs.base import FileOutput
@@ -184,8 +184,8 @@ class Frame:
 
     def _values_at_points(self) -> np.ndarray:
         self.solver.div_b  # noqa: B018  (brings it up to date with what user code has written)
-        nodal = Function(self._nodes).interpolate(self._expression)
-        points = Function(self._points).interpolate(nodal)
+        nodal = interpolated(self._expression, self._nodes)
+        points = interpolated(nodal, self._points)
         values, dofs = points.dat.data_with_halos, cell_dofs(self._points)
 
         # Where the density or pressure undershoots zero, show the cell's least nodal value.
