@@ -59,11 +59,11 @@ def _label(plex: Any, cells: WholeMesh) -> None:
     for tag, members in cells.cell_groups.items():
         points = PETSc.IS().createGeneral(np.unique(members).astype(PETSc.IntType), MPI.COMM_SELF)
         plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, points)
-    first_vertex, faces = plex.getDepthStratum(0)[0], range(*plex.getHeightStratum(1))
+    first_vertex, (first_face, end) = plex.getDepthStratum(0)[0], plex.getHeightStratum(1)
     for tag, members in cells.face_groups.items():
         for corners in (members + first_vertex).astype(PETSc.IntType):
             for face in plex.getFullJoin(corners) if len(corners) > 1 else corners:
-                if face in faces:
+                if first_face <= face < end:
                     plex.setLabelValue(FACE_SETS_LABEL, face, tag)
 
 
