@@ -1,5 +1,6 @@
 """The GPU schedule: no races, no dependence on the work-group, and a CUDA form that fits."""
 
+import math
 import os
 import re
 import runpy
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from mpi4py import MPI
 from pymbolic.primitives import Comparison
 from support import explosion
@@ -22,6 +24,7 @@ from firedrake_mhd.codegen import group_size
 from firedrake_mhd.codegen.builder import MIN, SUM
 from firedrake_mhd.codegen.device import device_code
 from firedrake_mhd.codegen.group_size import GroupPlan
+from firedrake_mhd.codegen.host import Host
 from firedrake_mhd.codegen.opencl import OpenCLDevice
 from firedrake_mhd.codegen.opencl_choice import choose_device
 from firedrake_mhd.codegen.program import Program
@@ -34,6 +37,7 @@ def open_device(lanes):
     return OpenCLDevice(MPI.COMM_SELF, choose_device(MPI.COMM_SELF, None), GroupPlan(lanes, True))
 
 
+@pytest.mark.opencl
 def test_results_do_not_depend_on_the_cells_in_a_work_group(monkeypatch):
     mesh, solvers = box("quadrilateral", 7), {}
     for lanes in 8, 1:
@@ -64,6 +68,7 @@ def reduce_twice(nodes, extent):
     return values, device.read(buffers["result"]).reshape(2, 2, 2).transpose(1, 0, 2).reshape(2, 4)
 
 
+@pytest.mark.opencl
 @pytest.mark.parametrize(("nodes", "extent"), [(1, 3), (35, 11), (35, 60), (125, 150)])
 def test_reductions_over_a_cell(nodes, extent):
     values, (total, least) = reduce_twice(nodes, extent)
@@ -71,6 +76,28 @@ def test_reductions_over_a_cell(nodes, extent):
     assert np.array_equal(least, values.min(axis=1) - values.sum(axis=1))
 
 
+@pytest.mark.opencl
+@pytest.mark.parametrize("target", ["opencl", "cpu"])
+def test_every_function_that_a_source_may_use(target):
+    device = open_device(2) if target == "opencl" else Host(MPI.COMM_SELF)
+    k = device.builder("functions", 1)
+    x, y = k.cell_argument("given", 2).view(0, 2)[0]
+    names = "sqrt", "exp", "ln", "erf", "sin", "cos", "tan", "asin", "acos", "atan"
+    parts = [getattr(ufl, name)(x) for name in (*names, "sinh", "cosh", "tanh")]
+    parts += [abs(y), x**y, x**3, ufl.atan2(x, y), ufl.min_value(x, y), ufl.max_value(y, 0)]
+    result = k.cell_argument("result", len(parts), written=True)
+    k.set(result.view(0, len(parts))[0], as_vector(parts))
+    k.finish()
+    given = device.array(np.repeat([0.3, -0.7], device.lanes))
+    buffers = {"given": given, "result": device.zeros(len(parts) * device.lanes)}
+    device.bind(k, buffers, 1)()
+    x, y = 0.3, -0.7
+    expected = [getattr(math, name.replace("ln", "log"))(x) for name in names]
+    expected += [math.sinh(x), math.cosh(x), math.tanh(x), 0.7, x**y, x**3, math.atan2(x, y), y, 0]
+    assert device.read(buffers["result"])[:: device.lanes] == pytest.approx(expected, rel=1e-14)
+
+
+@pytest.mark.opencl
 def test_a_break_leaves_only_its_own_loop():
     device = open_device(2)
     k = device.builder("breaks", 3)
@@ -89,6 +116,7 @@ def test_a_break_leaves_only_its_own_loop():
     assert device.read(result).tolist() == [3 * 4, 3 * 4]
 
 
+@pytest.mark.opencl
 @pytest.mark.parametrize("batches", [1, 300, 70000])
 def test_reports_are_combined_on_the_device(batches):
     device = open_device(4)
@@ -101,11 +129,11 @@ def test_reports_are_combined_on_the_device(batches):
 
 def under_oclgrind(job, log):
     """What Oclgrind has to say about a function of this file."""
-    assert shutil.which("oclgrind"), "Oclgrind is missing: apt-get install oclgrind"
     checks = ["--data-races", "--uniform-writes", "--check-api", "--max-errors", "5"]
     sizes = ["--local-mem-size", str(group_size.LOCAL_BYTES), "--num-threads", "1"]
     # Open MPI would take the child for a part of this process's job.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_"))}
+    job_variables = "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(job_variables)}
     done = subprocess.run(
         ["oclgrind", *checks, *sizes, "--log", log, sys.executable, __file__, job.__name__],
         env=environment | {"PYOPENCL_NO_CACHE": "1"},
@@ -133,10 +161,12 @@ def without_barriers():
     reduce_twice(35, 11)
 
 
+@pytest.mark.oclgrind
 def test_kernels_run_clean_under_oclgrind(tmp_path):
     assert under_oclgrind(filtered_steps, tmp_path / "log") == ""
 
 
+@pytest.mark.oclgrind
 def test_oclgrind_would_notice_a_race(tmp_path):
     assert "data race" in under_oclgrind(without_barriers, tmp_path / "log")
 
@@ -152,6 +182,7 @@ def test_cuda_form_of_the_largest_kernel_fits_a_block_without_spills():
         assert resources.shared == k.local_bytes <= 48 * 1024
 
 
+@pytest.mark.opencl
 def test_no_literal_is_in_single_precision():
     mesh = box("quadrilateral", 5)
     solver = MHDSolver(mesh, explosion(mesh), degree=2, backend="opencl")

@@ -98,6 +98,7 @@ class KernelBuilder(ABC):
         self._tables: dict[bool, list[np.ndarray]] = {False: [], True: []}
         self._placed: dict[tuple, Array] = {}
         self._reductions: dict[Slot, Reduction] = {}
+        self._own_functions: Mapping[str, Any] = {}
         self._numbers = count()
         self._scratch_used = self._scratch_rows = 0
         self._parameters = self.whole_argument("parameters")
@@ -311,7 +312,7 @@ class KernelBuilder(ABC):
             )
             for a in self.arguments
         ]
-        return self.program.generate(arguments, target or self.target)
+        return self.program.generate(arguments, target or self.target, self._own_functions)
 
     def _name(self, prefix: str) -> str:
         return f"{prefix}{next(self._numbers)}"

@@ -1,6 +1,6 @@
 """A list of statements in a fixed order, and the loopy kernel that it makes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,10 +13,9 @@ from loopy.kernel import KernelState
 from loopy.kernel.data import Iname, parse_tag
 from loopy.preprocess import check_for_writes_to_predicates
 from loopy.schedule import CallKernel, EnterLoop, LeaveLoop, ReturnFromKernel, RunInstruction
-from loopy.symbolic import IdentityMapper, ResolvedFunction
-from loopy.types import to_loopy_type
 from pymbolic import primitives as p
 
+from firedrake_mhd.codegen.functions import CallResolver
 from firedrake_mhd.codegen.pointwise import Scalar
 
 #: Stands for a barrier until the target, on which its spelling depends, is known.
@@ -28,27 +27,6 @@ class _Kernel(lp.LoopKernel):
 
     def __hash__(self) -> int:
         return hash((self.name, len(self.instructions)))
-
-
-class _RealCalls(IdentityMapper):
-    """Ties each call to the target's function for real arguments, and lists those functions."""
-
-    def __init__(self, target: lp.TargetBase) -> None:
-        super().__init__()
-        self._known = target.get_device_ast_builder().known_callables
-        self.functions: dict[str, lp.ScalarCallable] = {}
-
-    def map_call(self, call: p.Call) -> Scalar:
-        name = call.function.name
-        if name not in self._known:
-            raise ValueError(f"the function {name} is not supported in sources and boundaries")
-        if name not in self.functions:
-            reals = dict.fromkeys(range(len(call.parameters)), to_loopy_type(np.float64))
-            typed, _ = self._known[name].with_types(reals, None)
-            # Loopy gives atan2 NumPy's types, which its code generator cannot read.
-            types = constantdict({i: to_loopy_type(t) for i, t in typed.arg_id_to_dtype.items()})
-            self.functions[name] = typed.copy(arg_id_to_dtype=types, arg_id_to_descr=constantdict())
-        return p.Call(ResolvedFunction(call.function), tuple(map(self.rec, call.parameters)))
 
 
 class Program:
@@ -149,13 +127,15 @@ class Program:
         parts = self.name, statements, tests, self._order, self._extents, self._temporaries
         return repr((*parts, self._values, self._hardware_axes))
 
-    def generate(self, arguments: list, target: lp.TargetBase) -> str:
-        """The code that loopy makes of the kernel.
+    def generate(
+        self, arguments: list, target: lp.TargetBase, own_functions: Mapping[str, Any]
+    ) -> str:
+        """The code that loopy makes of the kernel, given what the target's own functions return.
 
         Every type and the order are known, so loopy's earlier passes are left out. They would
         walk every expression twenty times and change nothing.
         """
-        calls = _RealCalls(target)
+        calls = CallResolver(own_functions)
         instructions = [
             _spelt(instruction, target).with_transformed_expressions(calls)
             for instruction in self._instructions
@@ -164,8 +144,7 @@ class Program:
         check_for_writes_to_predicates(kernel)
         functions = constantdict(calls.functions | {self.name: lp.CallableKernel(kernel)})
         code = generate_code_for_a_single_kernel(kernel, functions, target, is_entrypoint=True)
-        needs = [text for f in calls.functions.values() for text in f.generate_preambles(target)]
-        return code.copy(device_preambles=[*code.device_preambles, *needs]).device_code()
+        return code.device_code()
 
     def _kernel(self, instructions: list, arguments: list, target: lp.TargetBase) -> lp.LoopKernel:
         sizes = [extent for extent in self._extents.values() if isinstance(extent, str)]

@@ -14,6 +14,7 @@ from firedrake_mhd.codegen.vector_target import (
     AtLane,
     Vectoriser,
     call,
+    result_types,
     vector_dtype,
     vector_target,
 )
@@ -30,6 +31,7 @@ class SimdBuilder(KernelBuilder):
     def __init__(self, name: str, lanes: int, nodes: int) -> None:
         super().__init__(name, lanes, nodes)
         self.target, self._real = vector_target(lanes), vector_dtype(lanes)
+        self._own_functions = result_types(lanes)
 
     def each(self, extent: int) -> AbstractContextManager[Scalar]:
         return self.repeat(extent)

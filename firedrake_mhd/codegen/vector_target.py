@@ -10,40 +10,17 @@ from typing import Any
 
 import loopy as lp
 import numpy as np
-from constantdict import constantdict
 from loopy.symbolic import IdentityMapper, TypeCast, get_dependencies
 from loopy.target.c import CASTBuilder
 from loopy.target.c.codegen.expression import ExpressionToCExpressionMapper
-from loopy.types import NumpyType
 from pymbolic import primitives as p
 
+from firedrake_mhd.codegen.functions import LIBRARY, library_name
 from firedrake_mhd.codegen.pointwise import Scalar
 
 PREFIX = "vector_"
-#: Functions of the C library, which are applied lane by lane, and their numbers of arguments.
-LIBRARY = dict.fromkeys(
-    [
-        "sqrt",
-        "fabs",
-        "exp",
-        "log",
-        "erf",
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-    ],
-    1,
-)
-LIBRARY |= dict.fromkeys(("fmin", "fmax", "pow", "atan2"), 2)
-#: The functions that are single instructions, which need no loop.
+#: The functions that are single instructions, which need no loop over the lanes.
 INSTRUCTIONS = ("sqrt", "fabs", "fmin", "fmax")
-SPELLINGS = {"abs": "fabs", "min": "fmin", "max": "fmax"}
 COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
 
 
@@ -95,18 +72,10 @@ def _definitions(lanes: int) -> dict[str, tuple[str, str, str]]:
     return functions
 
 
-class _Function(lp.ScalarCallable):
-    """One of the `_definitions`."""
-
-    def with_types(self, arg_id_to_dtype: Any, clbl_inf_ctx: Any) -> tuple[Any, Any]:
-        scalars = {PREFIX + "lane": np.float64, PREFIX + "any": np.int32}
-        result = NumpyType(np.dtype(scalars.get(self.name, self.vector)))
-        types = constantdict({**arg_id_to_dtype, -1: result})
-        return self.copy(name_in_target=self.name, arg_id_to_dtype=types), clbl_inf_ctx
-
-    def emit_call(self, expression_to_code_mapper: Any, expression: p.Call, target: Any) -> Scalar:
-        # The arguments have the right types, which loopy would infer at each level of nesting.
-        return p.Variable(self.name)(*map(expression_to_code_mapper.rec, expression.parameters))
+def result_types(lanes: int) -> dict[str, Any]:
+    """The type that each of this target's functions returns."""
+    types = {"vector": vector_dtype(lanes), "double": np.float64, "int": np.int32}
+    return {PREFIX + name: types[kind] for name, (kind, *_) in _definitions(lanes).items()}
 
 
 class _FlatSubscripts(ExpressionToCExpressionMapper):
@@ -121,7 +90,6 @@ class _FlatSubscripts(ExpressionToCExpressionMapper):
 def vector_target(lanes: int) -> lp.CTarget:
     """The target for vectors of so many lanes."""
     definitions, size = _definitions(lanes), 8 * lanes
-    function = type("Function", (_Function,), {"vector": vector_dtype(lanes)})
     lines = [
         "#include <math.h>",
         "#include <stdint.h>",
@@ -139,10 +107,6 @@ def vector_target(lanes: int) -> lp.CTarget:
         yield "50_vectors", "\n".join(lines)
 
     class Builder(CASTBuilder):
-        @property
-        def known_callables(self) -> dict:
-            return {PREFIX + name: function(PREFIX + name) for name in definitions}
-
         def get_expression_to_c_expression_mapper(self, codegen_state: Any) -> _FlatSubscripts:
             return _FlatSubscripts(codegen_state)
 
@@ -188,10 +152,7 @@ class Vectoriser(IdentityMapper):
         return self._spread(value)
 
     def map_call(self, value: p.Call) -> Scalar:
-        name = SPELLINGS.get(value.function.name, value.function.name)
-        if name not in LIBRARY:
-            raise ValueError(f"the function {name} is not supported in sources and boundaries")
-        return call(name, *map(self.rec, value.parameters))
+        return call(library_name(value), *map(self.rec, value.parameters))
 
     def map_comparison(self, value: p.Comparison) -> Scalar:
         return call(COMPARISONS[value.operator], self.rec(value.left), self.rec(value.right))
