@@ -20,7 +20,10 @@ from firedrake_mhd import (
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.meshes import bent, box
 
-pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field", "ignore:OpenCL finds")
+pytestmark = [
+    pytest.mark.opencl,
+    pytest.mark.filterwarnings("ignore:the initial magnetic field", "ignore:OpenCL finds"),
+]
 
 #: For a step with the filter at work: three stages, each to 1e-8 in f.
 ROOT_TOLERANCE = 1e-7

@@ -7,10 +7,12 @@ from types import SimpleNamespace
 import pyopencl as cl
 import pytest
 from mpi4py import MPI
-from support import explosion
+from support import difference, explosion
 
 from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.meshes import box
+from firedrake_mhd.codegen import group_size, opencl
+from firedrake_mhd.codegen.group_size import GroupPlan
 from firedrake_mhd.codegen.opencl_choice import choose_device
 
 
@@ -21,9 +23,22 @@ class Fake:
     extensions: str = "cl_khr_icd cl_khr_fp64"
     host_unified_memory: bool = False
     platform: object = None
+    pci_domain_id_nv: int = 0
+    pci_bus_id_nv: int = 0
+    pci_slot_id_nv: int = 0
+    topology_amd: object = None
 
 
 PROCESSOR = Fake("Processor", cl.device_type.CPU, host_unified_memory=True)
+
+
+def nvidia(bus):
+    return Fake("Card", extensions="cl_khr_fp64 cl_nv_device_attribute_query", pci_bus_id_nv=bus)
+
+
+def amd(bus):
+    place = SimpleNamespace(bus=bus, device=0, function=0)
+    return Fake("Card", extensions="cl_khr_fp64 cl_amd_device_attribute_query", topology_amd=place)
 
 
 def install(monkeypatch, **platforms):
@@ -35,8 +50,8 @@ def install(monkeypatch, **platforms):
     monkeypatch.setattr(cl, "get_platforms", lambda: found)
 
 
-def solve(backend="opencl", **options):
-    mesh = box("quadrilateral", 5)
+def solve(backend="opencl", mesh=None, **options):
+    mesh = mesh or box("quadrilateral", 5)
     return MHDSolver(mesh, explosion(mesh), degree=2, backend=backend, **options)
 
 
@@ -58,6 +73,7 @@ def test_says_when_it_finds_no_gpu(monkeypatch):
         assert chosen() == "Processor"
 
 
+@pytest.mark.opencl
 def test_reports_its_device():
     assert solve(device="portable").device.endswith("(CPU, Portable Computing Language)")
 
@@ -74,6 +90,39 @@ def test_ranks_of_a_node_are_dealt_the_devices(monkeypatch):
         install(monkeypatch)
     with pytest.raises(ValueError, match="no OpenCL platform"):
         chosen(comm=comm)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(
+    ("devices", "variable", "sharers"),
+    [
+        # Slurm's control groups hide the other GPUs, so each rank calls its own number 0.
+        ([nvidia(1), nvidia(2)], None, 1),
+        ([amd(1), amd(2)], None, 1),
+        ([Fake("Card")] * 2, "ZE_AFFINITY_MASK", 1),
+        ([amd(1)] * 2, "ROCR_VISIBLE_DEVICES", 1),  # in two PCI domains
+        ([nvidia(1)] * 2, "CUDA_VISIBLE_DEVICES", 2),
+        ([amd(1)] * 2, None, 2),
+        ([Fake("Card")] * 2, None, 2),
+        ([PROCESSOR] * 2, "CUDA_VISIBLE_DEVICES", 2),
+    ],
+)
+def test_ranks_that_see_one_device_each_share_it_only_if_it_is_the_same(
+    monkeypatch, devices, variable, sharers
+):
+    comm = MPI.COMM_WORLD
+    install(monkeypatch, only=[devices[comm.rank]])
+    if variable:
+        monkeypatch.setenv(variable, str(comm.rank))
+    assert choose_device(comm, "only").ranks == sharers
+
+
+@pytest.mark.parallel(2)
+def test_a_rank_leaves_alone_the_only_gpu_that_another_can_see(monkeypatch):
+    comm = MPI.COMM_WORLD
+    install(monkeypatch, only=[nvidia(1), nvidia(2)][: 2 - comm.rank])
+    choice = choose_device(comm, None)
+    assert comm.allgather((choice.device.pci_bus_id_nv, choice.ranks)) == [(2, 1), (1, 1)]
 
 
 def test_no_pyopencl(monkeypatch):
@@ -100,16 +149,18 @@ def test_a_cpu_does_not_stand_in_for_a_gpu_without_double_precision(monkeypatch)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (dict(device="abacus"), r"no OpenCL device has 'abacus'.*Portable Computing Language"),
+        (dict(device="abacus"), r"no OpenCL device has 'abacus'.*Processor \(CPU, only\)"),
         (dict(device=0), "part of a device's name"),
         (dict(device="GPU", backend="cpu"), 'needs backend="opencl"'),
     ],
 )
-def test_bad_device(options, message):
+def test_bad_device(monkeypatch, options, message):
+    install(monkeypatch, only=[PROCESSOR])
     with pytest.raises(ValueError, match=message):
         solve(**options)
 
 
+@pytest.mark.opencl
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
@@ -125,6 +176,7 @@ def test_too_small_a_device(monkeypatch, name, value, message):
         solve(device="CPU")
 
 
+@pytest.mark.opencl
 def test_an_allocation_that_the_driver_refuses(monkeypatch):
     def refuse(*_):
         raise cl.MemoryError("MEM_OBJECT_ALLOCATION_FAILURE")
@@ -132,3 +184,63 @@ def test_an_allocation_that_the_driver_refuses(monkeypatch):
     monkeypatch.setattr(cl, "enqueue_fill_buffer", refuse)
     with pytest.raises(ValueError, match="too little memory: it refused"):
         solve(device="CPU")
+
+
+def report_for_kernels(monkeypatch, query, answer):
+    """Have the driver give one answer to a query about any kernel."""
+    ask = cl.Kernel.get_work_group_info
+
+    def altered(kernel, asked, device):
+        is_altered = asked == getattr(cl.kernel_work_group_info, query)
+        return answer if is_altered else ask(kernel, asked, device)
+
+    monkeypatch.setattr(cl.Kernel, "get_work_group_info", altered)
+
+
+@pytest.mark.opencl
+def test_groups_shrink_until_a_gpus_driver_takes_the_kernel(monkeypatch):
+    mesh = box("quadrilateral", 5)
+    roomy = solve(mesh=mesh, device="portable")
+    monkeypatch.setattr(cl.Device, "type", cl.device_type.GPU)
+    report_for_kernels(monkeypatch, "WORK_GROUP_SIZE", 64)
+    tight = solve(mesh=mesh, device="portable")
+    assert [solver._backend.device.lanes for solver in (roomy, tight)] == [8, 4]
+    tight.step()
+    monkeypatch.undo()
+    roomy.step()
+    assert difference(tight, roomy) == 0
+
+
+def test_the_last_resort_is_one_cell_with_no_cache():
+    assert GroupPlan(2, caches=True).smaller() == GroupPlan(1, caches=True)
+    assert GroupPlan(1, caches=True).smaller() == GroupPlan(1, caches=False)
+    assert GroupPlan(1, caches=False).smaller() is None
+
+
+@pytest.mark.opencl
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize(
+    ("query", "answer", "message"),
+    [
+        ("WORK_GROUP_SIZE", 8, "64 work-items in a group, and may have 8: use a lower degree"),
+        ("LOCAL_MEM_SIZE", 2**40, f"needs {2**40} bytes of local memory.*use a lower degree"),
+    ],
+)
+def test_a_kernel_beyond_the_limits_of_one_ranks_driver(monkeypatch, query, answer, message):
+    if MPI.COMM_WORLD.rank == 1:
+        report_for_kernels(monkeypatch, query, answer)
+    with pytest.raises(ValueError, match=message):
+        solve(device="CPU")
+
+
+@pytest.mark.opencl
+def test_a_gpus_driver_that_builds_no_stage(monkeypatch):
+    def refuse(*_):
+        raise cl.RuntimeError("ptxas error: uses too much\nshared data")
+
+    monkeypatch.setattr(cl.Device, "type", cl.device_type.GPU)
+    monkeypatch.setattr(group_size, "MOST_LANES", 1)
+    monkeypatch.setattr(opencl, "device_code", lambda k, comm: "")
+    monkeypatch.setattr(opencl, "_program", refuse)
+    with pytest.raises(ValueError, match=r"stage cannot be built \(.*too much shared data\): use"):
+        solve(device="portable")

@@ -21,15 +21,27 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
     # Ranks share their kernels and their layout of a batch, so the smallest device decides.
     device = choice.device
     work_items = min(device.max_work_group_size, device.max_work_item_sizes[0])
+    nodes = problem.discretisation.cell.node_count
     plan = plan_groups(
         lambda k: describe_stage(k, problem),
-        problem.discretisation.cell.node_count,
+        nodes,
         comm.allreduce(device.local_mem_size, op=MPI.MIN),
         comm.allreduce(work_items, op=MPI.MIN),
     )
     # pyopencl is optional, and is known to be there only now.
-    from firedrake_mhd.codegen.opencl import OpenCLDevice
+    from firedrake_mhd.codegen.opencl import KernelTooLargeError, OpenCLDevice
 
+    # Only a GPU's driver knows what fits, and the layout cannot change later: so try it now.
+    while not comm.allreduce(choice.is_cpu, op=MPI.LAND):
+        describe_stage(k := plan.builder("stage", nodes), problem)
+        k.finish()
+        try:
+            OpenCLDevice(comm, choice, plan).build(k)
+            break
+        except KernelTooLargeError:
+            if (smaller := plan.smaller()) is None:
+                raise
+            plan = smaller
     return FusedBackend(problem, OpenCLDevice(comm, choice, plan))
 
 

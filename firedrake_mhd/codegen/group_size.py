@@ -14,6 +14,7 @@ from firedrake_mhd.codegen.work_group import WorkGroupBuilder
 LOCAL_BYTES = 48 * 1024
 #: Enough to fill a few warps. More would make more cells wait for one that needs the filter.
 WORK_ITEMS, MOST_LANES = 128, 32
+ADVICE = 'use a lower degree, another device, or backend="cpu"'
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,12 @@ class GroupPlan:
     def builder(self, name: str, nodes: int) -> WorkGroupBuilder:
         """An empty kernel for such groups."""
         return WorkGroupBuilder(name, self.lanes, nodes, self.caches)
+
+    def smaller(self) -> "GroupPlan | None":
+        """The next plan to try if a driver cannot run this one."""
+        if self.lanes > 1:
+            return GroupPlan(self.lanes // 2, self.caches)
+        return GroupPlan(1, caches=False) if self.caches else None
 
 
 def plan_groups(
@@ -41,11 +48,10 @@ def plan_groups(
     ValueError
         If not even one cell fits.
     """
-    advice = 'use a lower degree, another device, or backend="cpu"'
     if nodes > work_items:
         raise ValueError(
             f"a cell has {nodes} nodes, but the OpenCL device allows only {work_items} work-items "
-            f"in a group: {advice}"
+            f"in a group: {ADVICE}"
         )
     for caches in (True, False):
         describe(k := _DryRun("dry_run", 1, nodes, caches))
@@ -57,7 +63,7 @@ def plan_groups(
     if k.local_bytes > local_bytes:
         raise ValueError(
             f"a cell needs {k.local_bytes / 1024:.1f} KiB of local memory, but the OpenCL device "
-            f"has {local_bytes / 1024:.1f} KiB: {advice}"
+            f"has {local_bytes / 1024:.1f} KiB: {ADVICE}"
         )
     return GroupPlan(1, caches=False)
 

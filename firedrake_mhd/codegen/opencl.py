@@ -13,7 +13,7 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, device_code
 from firedrake_mhd.codegen.device_halo import PackedHalo
 from firedrake_mhd.codegen.device_reduction import tree_reducer
-from firedrake_mhd.codegen.group_size import GroupPlan
+from firedrake_mhd.codegen.group_size import ADVICE, GroupPlan
 from firedrake_mhd.codegen.opencl_choice import Choice
 from firedrake_mhd.codegen.work_group import BY_VALUE
 from firedrake_mhd.parallel import raise_anywhere
@@ -33,6 +33,10 @@ class DeviceArray:
         return replace(self, start=entries.start, size=len(entries))
 
 
+class KernelTooLargeError(ValueError):
+    """A driver cannot build a kernel, or cannot run it in work-groups of the planned size."""
+
+
 class OpenCLDevice(Device):
     """One OpenCL device on each rank. Launches are queued, and only copies wait for them."""
 
@@ -48,6 +52,25 @@ class OpenCLDevice(Device):
     def builder(self, name: str, nodes: int) -> KernelBuilder:
         return self._plan.builder(name, nodes)
 
+    def build(self, k: KernelBuilder) -> Any:
+        """A kernel's ``pyopencl.Program``, checked against the limits that its driver finds.
+
+        Raises
+        ------
+        KernelTooLargeError
+            On every rank, if it does not suit the device of any.
+        """
+        code, program = device_code(k, comm=self.comm), None
+        try:
+            program = _program(self._queue.context, code)
+            trouble = self._excess(k, cl.Kernel(program, k.program.name))
+        except cl.Error as error:
+            # NVIDIA's compiler refuses a kernel that needs too much local memory.
+            trouble = f"cannot be built ({' '.join(str(error).split())})"
+        message = trouble and f"on {self.name}, the kernel {k.program.name} {trouble}: {ADVICE}"
+        raise_anywhere(self.comm, message, KernelTooLargeError)
+        return program
+
     def bind(
         self,
         k: KernelBuilder,
@@ -60,7 +83,7 @@ class OpenCLDevice(Device):
             tables = k.tables() | {"parameters": parameters.values}
             self._tables[k] = {name: self.array(values) for name, values in tables.items()}
         buffers = buffers | self._tables[k]
-        program = _program(self._queue.context, device_code(k, comm=self.comm))
+        program = self.build(k)
         core, exchange = overlap or (batches, None)
         inner, outer = (
             self._launcher(k, program, buffers, part)
@@ -123,6 +146,16 @@ class OpenCLDevice(Device):
 
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
         return tree_reducer(self, buffer, rows, first_sum)
+
+    def _excess(self, k: KernelBuilder, kernel: Any) -> str | None:
+        """A driver may add local memory of its own, and registers may limit a group's size."""
+        device, query, size = self._choice.device, cl.kernel_work_group_info, k.lanes * k.nodes
+        if size > (most := kernel.get_work_group_info(query.WORK_GROUP_SIZE, device)):
+            return f"needs {size} work-items in a group, and may have {most}"
+        needed = kernel.get_work_group_info(query.LOCAL_MEM_SIZE, device)
+        if needed > device.local_mem_size:
+            return f"needs {needed} bytes of local memory, and may have {device.local_mem_size}"
+        return None
 
     def _shortage(self, size: int, length: int) -> str | None:
         device, ranks = self._choice.device, self._choice.ranks

@@ -1,6 +1,9 @@
 """Choose an OpenCL device for each rank."""
 
+import os
 import warnings
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +13,13 @@ from firedrake_mhd.parallel import raise_anywhere
 
 #: Bits of ``cl_device_type``, from the kind that is most wanted.
 KINDS = {"GPU": 4, "accelerator": 8, "CPU": 2}
+#: With these, a launcher such as Slurm shows each rank its own GPUs.
+VISIBILITY = (
+    "CUDA_VISIBLE_DEVICES",
+    "ROCR_VISIBLE_DEVICES",
+    "GPU_DEVICE_ORDINAL",
+    "ZE_AFFINITY_MASK",
+)
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,11 @@ class Choice:
     device: Any
     name: str
     ranks: int
+
+    @property
+    def is_cpu(self) -> bool:
+        """Whether the device is the host's own processor."""
+        return _kind(self.device) == "CPU"
 
 
 def choose_device(comm: MPI.Comm, fragment: str | None) -> Choice:
@@ -37,11 +52,13 @@ def choose_device(comm: MPI.Comm, fragment: str | None) -> Choice:
     raise_anywhere(comm, message)
 
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    number = node.rank % len(devices)
-    ranks = len(range(number, node.size, len(devices)))
+    identities = [_identity(device, number) for number, device in enumerate(devices)]
+    dealt = _deal(node.allgather(identities))
+    own = dealt[node.rank]
     node.Free()
-    choice = Choice(devices[number], _describe(devices[number]), ranks)
-    unasked = fragment is None and _kind(choice.device) == "CPU"
+    device = devices[identities.index(own)]
+    choice = Choice(device, _describe(device), dealt.count(own))
+    unasked = fragment is None and choice.is_cpu
     if (names := [name for name in comm.allgather(unasked and choice.name) if name]) and (
         comm.rank == 0
     ):
@@ -51,6 +68,34 @@ def choose_device(comm: MPI.Comm, fragment: str | None) -> Choice:
             stacklevel=2,
         )
     return choice
+
+
+def _deal(visible: list[list[tuple]]) -> list[tuple]:
+    """For each rank, the least used of the devices that it sees. Those who see fewest go first."""
+    users: Counter[tuple] = Counter()
+    dealt = {}
+    for rank in sorted(range(len(visible)), key=lambda rank: len(visible[rank])):
+        dealt[rank] = min(visible[rank], key=users.__getitem__)
+        users[dealt[rank]] += 1
+    return [dealt[rank] for rank in range(len(visible))]
+
+
+def _identity(device: Any, number: int) -> tuple:
+    """Equal on the ranks of a node that mean the same device, whatever else each can see."""
+    import pyopencl as cl
+
+    if _kind(device) == "CPU":
+        return _describe(device), number
+    extensions, address = device.extensions.split(), None
+    # Old drivers have these extensions, but not every query.
+    with suppress(cl.Error):
+        if "cl_nv_device_attribute_query" in extensions:
+            return device.pci_domain_id_nv, device.pci_bus_id_nv, device.pci_slot_id_nv
+        if "cl_amd_device_attribute_query" in extensions:
+            place = device.topology_amd
+            address = place.bus, place.device, place.function
+    # AMD's address lacks the PCI domain, and PyOpenCL can ask other makers for none.
+    return _describe(device), address, number, *map(os.environ.get, VISIBILITY)
 
 
 def _installed() -> list:
