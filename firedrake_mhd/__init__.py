@@ -3,8 +3,16 @@
 Names are imported on first use, so that the command line can answer without loading Firedrake.
 """
 
+import os
+import sys
+import warnings
 from importlib import import_module
 from typing import Any
+
+# Firedrake warns as it is imported: of threads, and of a direct solver that is never used here.
+if "firedrake" not in sys.modules:
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    warnings.filterwarnings("ignore", "No external package for mumps")
 
 _HOMES = {
     "Animation": "outputs.animation",

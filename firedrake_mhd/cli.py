@@ -141,11 +141,9 @@ def _complain(error: Exception) -> None:
 
 
 def _import_firedrake() -> None:
-    """Import Firedrake without its remarks on solvers and threads, which are not used here."""
+    """Import Firedrake with warnings of one line, and with no options for PETSc."""
     if "firedrake" in sys.modules:
         return
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
-    warnings.filterwarnings("ignore", "No external package for")
     warnings.formatwarning = lambda message, *_: f"{PROGRAM}: warning: {message}\n"  # type: ignore[assignment]
     # PETSc would take our arguments for its own, and list them as unused.
     arguments, sys.argv = sys.argv, sys.argv[:1]

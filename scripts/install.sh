@@ -33,6 +33,7 @@ pip() { "$VENV/bin/python" -m pip "$@"; }
 create_environment() {
     "$PYTHON" -m venv "$VENV"
     link_native_libraries
+    cp scripts/install/quiet_firedrake.pth "$VENV"/lib/python3*/site-packages/
     pip install -U pip setuptools wheel numpy cython pybind11 pkgconfig mpi4py hatchling patchelf \
         petsctools firedrake-rtree rtree scikit-build-core
 }

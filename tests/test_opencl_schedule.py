@@ -22,11 +22,11 @@ from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.codegen import group_size
 from firedrake_mhd.codegen.builder import MIN, SUM
-from firedrake_mhd.codegen.device import device_code
 from firedrake_mhd.codegen.group_size import GroupPlan
 from firedrake_mhd.codegen.host import Host
 from firedrake_mhd.codegen.opencl import OpenCLDevice
 from firedrake_mhd.codegen.opencl_choice import choose_device
+from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.codegen.program import Program
 from firedrake_mhd.discretisation.layout import interleave
 

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
-from pyop2.caching import disk_only_cache, memory_cache
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 
@@ -99,10 +98,3 @@ class Device(ABC):
         buffer = self.zeros(values.size, values.dtype.type)
         self.write(buffer, values.ravel())
         return buffer
-
-
-@memory_cache(hashkey=lambda k, comm: k.fingerprint)
-@disk_only_cache(hashkey=lambda k, comm: k.fingerprint, bcast=True)
-def device_code(k: KernelBuilder, comm: MPI.Comm) -> str:
-    """The code that loopy generates for a kernel, from PyOP2's cache if it is there."""
-    return k.generate()

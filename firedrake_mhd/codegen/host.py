@@ -6,16 +6,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import loopy as lp
 import numpy as np
 from mpi4py import MPI
-from pyop2 import op2
-from pyop2.datatypes import OpaqueType
-from pyop2.global_kernel import compile_global_kernel
-from pyop2.parloop import Parloop
 
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, device_code
+from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
+from firedrake_mhd.codegen.par_loop import BatchLoop
 from firedrake_mhd.codegen.simd import SimdBuilder
 
 ALIGNMENT = 64
@@ -62,24 +58,20 @@ class Host(Device):
         overlap: tuple[int, Exchange] | None = None,
     ) -> Callable[[], None]:
         core, exchange = overlap or (batches, None)
-        iterset = op2.Set((core, batches, batches), name="batches", comm=self.comm)
         parameters = Parameters(k)
         buffers = buffers | k.tables() | {"parameters": parameters.values}
-        arguments = []
-        for argument in k.arguments:
-            buffer = buffers[argument.name]
-            if argument.rows is None:
-                arguments.append(op2.PassthroughArg(OpaqueType("void *"), buffer.ctypes.data))
-            else:
-                size = argument.rows * self.lanes
-                dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
-                arguments.append(dat(op2.RW if argument.written else op2.READ))
-        # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
-        # Its one command both compiles and links, which lets ldargs carry compiler flags.
-        code, flags = device_code(k, comm=self.comm), vector_flags(self.lanes)
-        kernel = op2.Kernel(code, k.program.name, ldargs=flags)
-        plain = op2.ParLoop(kernel, iterset, *arguments)
-        return _BatchLoop(plain, parameters, exchange, keep_alive=buffers)
+        loop = BatchLoop(k, buffers, batches, vector_flags(self.lanes), self.comm)
+
+        def launch() -> None:
+            parameters.refresh()
+            if exchange:
+                exchange.begin()
+            loop(0, core)
+            if exchange:
+                exchange.end()
+                loop(core, batches)
+
+        return launch
 
     def zeros(self, size: int, dtype: type = np.float64) -> Buffer:
         itemsize = np.dtype(dtype).itemsize
@@ -118,28 +110,3 @@ class ForestExchange:
 
     def end(self) -> None:
         self._forest.bcastEnd(*self._arguments)
-
-
-class _BatchLoop(Parloop):
-    """A ``par_loop`` that is built once, and exchanges only the faces that its halo needs."""
-
-    def __init__(
-        self, loop: Parloop, parameters: Parameters, exchange: Exchange | None, keep_alive: Any
-    ) -> None:
-        super().__init__(loop.global_kernel, loop.iterset, loop.arguments)
-        self._parameters, self._exchange, self._keep_alive = parameters, exchange, keep_alive
-        # Loopy's cache cannot tell apart wrappers that differ only in their kernel, and warns.
-        with lp.CacheMode(False):
-            self._function = compile_global_kernel(self.global_kernel, self.comm)
-        self._pointers = self.arglist
-
-    def __call__(self) -> None:
-        # The general bookkeeping of Parloop costs as much as a stage on a small mesh.
-        self._parameters.refresh()
-        core, size = self.iterset.core_size, self.iterset.size
-        if self._exchange:
-            self._exchange.begin()
-        self._function(0, core, *self._pointers)
-        if self._exchange:
-            self._exchange.end()
-            self._function(core, size, *self._pointers)

@@ -10,11 +10,12 @@ import pyopencl as cl
 from mpi4py import MPI
 
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters, device_code
+from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
 from firedrake_mhd.codegen.device_halo import PackedHalo
 from firedrake_mhd.codegen.device_reduction import tree_reducer
 from firedrake_mhd.codegen.group_size import ADVICE, GroupPlan
 from firedrake_mhd.codegen.opencl_choice import Choice
+from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.codegen.work_group import BY_VALUE
 from firedrake_mhd.parallel import raise_anywhere
 

@@ -4,18 +4,22 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import gem
 import numpy as np
-from gem.node import traversal
 from pymbolic.primitives import Variable
-from tsfc import ufl2gem
-from tsfc.loopy import LoopyContext, expression
-from tsfc.parameters import target
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
+
+from firedrake_mhd.versions import private_imports
+
+with private_imports():
+    import gem
+    from gem.node import traversal
+    from tsfc import ufl2gem
+    from tsfc.loopy import LoopyContext, expression
+    from tsfc.parameters import target
 
 #: A pymbolic expression or a number.
 Scalar = Any

@@ -6,7 +6,7 @@ from itertools import product
 
 import FIAT
 import numpy as np
-from FIAT.expansions import ExpansionSet
+from FIAT.polynomial_set import ONPolynomialSet
 from FIAT.quadrature import GaussLobattoLegendreQuadratureLineRule
 from FIAT.reference_element import ufc_simplex
 from scipy.linalg import eigh
@@ -32,12 +32,10 @@ class _Simplex:
 
     def modes(self, points: np.ndarray, axis: int | None = None) -> np.ndarray:
         """Modes, or their derivatives, as ``[point, mode]``. Degrees ascend, and the first is 1."""
-        expansion = ExpansionSet(ufc_simplex(self.dimension))
-        values = expansion.tabulate(self.degree, points)
-        if axis is None:
-            return values.T / values[0, 0]
+        polynomials = ONPolynomialSet(ufc_simplex(self.dimension), self.degree)
+        tables = polynomials.tabulate(points, int(axis is not None))
         derivative = tuple(int(i == axis) for i in range(self.dimension))
-        return expansion._tabulate(self.degree, points, 1)[derivative].T / values[0, 0]
+        return tables[derivative].T / tables[(0,) * self.dimension][0, 0]
 
     def lagrange(self, points: np.ndarray, axis: int | None = None) -> np.ndarray:
         """The nodal basis, or its derivative, as ``[point, node]``."""

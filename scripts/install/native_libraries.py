@@ -8,7 +8,6 @@ NATIVE = os.path.join(sys.prefix, "native")
 
 os.environ["PETSC_DIR"] = NATIVE
 os.environ.pop("PETSC_ARCH", None)
-os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPI4PY_LIBMPI"] = os.path.join(NATIVE, "lib", "libmpi.so.40")
 # Kernels must be compiled against this MPI, also in a notebook that was never activated.
 if (scripts := os.path.join(sys.prefix, "bin")) not in os.environ.get("PATH", "").split(os.pathsep):

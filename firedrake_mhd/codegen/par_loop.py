@@ -1,0 +1,66 @@
+"""All that the package takes from PyOP2: its ``par_loop``, and its cache of generated code."""
+
+from collections.abc import Mapping
+
+import loopy as lp
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.versions import private_imports
+
+with private_imports():
+    from pyop2 import op2
+    from pyop2.caching import disk_only_cache, memory_cache
+    from pyop2.datatypes import OpaqueType
+    from pyop2.global_kernel import compile_global_kernel
+
+
+@memory_cache(hashkey=lambda k, comm: k.fingerprint)
+@disk_only_cache(hashkey=lambda k, comm: k.fingerprint, bcast=True)
+def device_code(k: KernelBuilder, comm: MPI.Comm) -> str:
+    """The code that loopy generates for a kernel, from PyOP2's cache if it is there."""
+    return k.generate()
+
+
+class BatchLoop:
+    """A ``par_loop`` over batches of cells, which is built once and exchanges no halo itself.
+
+    Parameters
+    ----------
+    buffers
+        An array for each of the kernel's arguments.
+    flags
+        For the C compiler.
+    """
+
+    def __init__(
+        self,
+        k: KernelBuilder,
+        buffers: Mapping[str, np.ndarray],
+        batches: int,
+        flags: tuple[str, ...],
+        comm: MPI.Comm,
+    ) -> None:
+        iterset = op2.Set(batches, name="batches", comm=comm)
+        arguments = []
+        for argument in k.arguments:
+            buffer = buffers[argument.name]
+            if argument.rows is None:
+                arguments.append(op2.PassthroughArg(OpaqueType("void *"), buffer.ctypes.data))
+            else:
+                size = argument.rows * k.lanes
+                dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
+                arguments.append(dat(op2.RW if argument.written else op2.READ))
+        # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
+        # Its one command both compiles and links, which lets ldargs carry compiler flags.
+        kernel = op2.Kernel(device_code(k, comm=comm), k.program.name, ldargs=flags)
+        loop = op2.ParLoop(kernel, iterset, *arguments)
+        # Loopy's cache cannot tell apart wrappers that differ only in their kernel, and warns.
+        with lp.CacheMode(False):
+            self._function = compile_global_kernel(loop.global_kernel, loop.comm)
+        self._pointers, self._keep_alive = loop.arglist, (loop, buffers)
+
+    def __call__(self, first: int, stop: int) -> None:
+        """Run some batches. PyOP2's own bookkeeping costs as much as a stage on a small mesh."""
+        self._function(first, stop, *self._pointers)
