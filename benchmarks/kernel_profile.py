@@ -6,6 +6,8 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+import petsctools
+from mpi4py import MPI
 from pages import check, table
 
 from firedrake_mhd import EntropyFilter
@@ -36,6 +38,15 @@ def part_of_each_line(source: str) -> list[str | None]:
     return parts
 
 
+def compiler_command() -> list[str]:
+    """The compiler that PyOP2 runs, with its flags."""
+    # Imported after Firedrake, which chooses PyOP2's cache.
+    from pyop2.compilation import sniff_compiler
+
+    compiler = sniff_compiler(petsctools.get_petscvariables()["CC"], MPI.COMM_SELF)()
+    return [compiler.cc, *compiler.cflags]
+
+
 def vectorisation() -> str:
     """Count packed and scalar arithmetic in the x86-64 assembly of each loop."""
     source = stage_source()
@@ -43,9 +54,8 @@ def vectorisation() -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "stage.c")
         path.write_text(source)
-        flags = ["-O3", "-march=native", "-ffast-math", *vector_flags(register_width())]
-        flags += ["-g1", "-S", "-o", "-"]
-        assembly = subprocess.run(["gcc", *flags, path], check=True, capture_output=True, text=True)
+        command = [*compiler_command(), *vector_flags(register_width()), "-g1", "-S", "-o", "-"]
+        assembly = subprocess.run([*command, path], check=True, capture_output=True, text=True)
     for line in assembly.stdout.splitlines():
         if place := re.match(r"\s+\.loc 1 (\d+)", line):
             part = parts[int(place[1]) - 1] or part

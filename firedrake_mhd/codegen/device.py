@@ -47,13 +47,13 @@ class Device(ABC):
     lanes: int
     name: str
 
-    @property
-    def schedule_key(self) -> Any:
-        """Equal for devices that make the same kernels, or ``None`` if that is not known."""
-        return None
-
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
+
+    @property
+    @abstractmethod
+    def schedule_key(self) -> Any:
+        """Equal for devices that make the same kernels."""
 
     @abstractmethod
     def builder(self, name: str, nodes: int) -> KernelBuilder:

@@ -50,6 +50,10 @@ class OpenCLDevice(Device):
         self._tables: dict[KernelBuilder, dict[str, Buffer]] = {}
         self._halos: dict[int, PackedHalo] = {}
 
+    @property
+    def schedule_key(self) -> Any:
+        return self._plan
+
     def builder(self, name: str, nodes: int) -> KernelBuilder:
         return self._plan.builder(name, nodes)
 
