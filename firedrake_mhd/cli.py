@@ -29,6 +29,7 @@ FIXED, FREE = ("case", "cells", "degree", "riemann"), ("t_end", "every", "backen
 #: Launchers of MPI jobs set one of these.
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+PETSC_OUT_OF_MEMORY = 55
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -48,6 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return MISTAKE
     except OSError as error:
         _complain(error)
+        return FAILED
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and getattr(error, "ierr", None) != PETSC_OUT_OF_MEMORY:
+            raise
+        advice = "use fewer cells, a lower degree or more machines"
+        _complain(MemoryError(f"the memory ran out: {advice}"), is_shared=False)
         return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -122,22 +129,35 @@ def _number(kind: type, is_valid: Callable[[Any], bool], wanted: str) -> Callabl
 # Messages
 
 
-def _say(text: str, stream: Any = None) -> None:
-    """Print on one rank, and hold back the others: mpiexec ends the job when one of them fails."""
-    comm = None
+def _world() -> Any:
+    """All ranks, or ``None`` where there is no need to start MPI."""
     if any(name in os.environ for name in LAUNCHER_VARIABLES) or "mpi4py.MPI" in sys.modules:
         from mpi4py import MPI
 
-        comm = MPI.COMM_WORLD
+        return MPI.COMM_WORLD
+    return None
+
+
+def _say(text: str, stream: Any = None) -> None:
+    """Print on one rank, and hold back the others: mpiexec ends the job when one of them fails."""
+    comm = _world()
     if comm is None or comm.rank == 0:
         print(text.rstrip("\n"), file=stream, flush=True)
     if comm is not None:
         comm.Barrier()
 
 
-def _complain(error: Exception) -> None:
+def _complain(error: Exception, *, is_shared: bool = True) -> None:
+    """Report an error in one line. A rank that has it alone ends the job, which would hang."""
     text = ". ".join([str(error), *getattr(error, "__notes__", ())])
-    _say(f"{PROGRAM}: error: {' '.join(text.split())}", sys.stderr)
+    line, comm = f"{PROGRAM}: error: {' '.join(text.split())}", _world()
+    if comm is not None and comm.size > 1:
+        from firedrake_mhd.parallel import is_alone
+
+        if is_alone() or not is_shared:
+            print(line, file=sys.stderr, flush=True)
+            comm.Abort(FAILED)
+    _say(line, sys.stderr)
 
 
 def _import_firedrake() -> None:
@@ -163,7 +183,7 @@ def _run(options: argparse.Namespace) -> int:
     # No rank writes before all have built the solver, so they all see the same directory here.
     if options.resume:
         given = _resumed_settings(directory, given)
-    elif not options.overwrite and any((directory / name).exists() for name in FILES):
+    elif not options.overwrite and _holds_results(directory):
         raise ValueError(
             f"{directory} holds an earlier run: add --resume to continue it, --overwrite to "
             "replace it, or choose another --output"
@@ -180,30 +200,37 @@ def _run(options: argparse.Namespace) -> int:
     from firedrake_mhd.files import on_root
     from firedrake_mhd.outputs.schedule import Schedule
 
-    solver, settings = _build(given, options.device, directory if options.resume else None)
+    report = (lambda _: None) if options.quiet else _say
+    solver, settings = _build(given, options.device, directory if options.resume else None, report)
     every, status = settings["every"], 0
+    # Either flag asks to replace what is in the way, and without one nothing is.
+    overwrite = options.overwrite or options.resume
     outputs = [
-        VTKOutput(directory / VTK, every=every),
-        HistoryOutput(directory / HISTORY, every=_part(every, ROWS)),
-        CheckpointOutput(directory / CHECKPOINT, every=every),
+        VTKOutput(directory / VTK, every=every, overwrite=overwrite),
+        HistoryOutput(directory / HISTORY, every=_part(every, ROWS), overwrite=overwrite),
+        CheckpointOutput(directory / CHECKPOINT, every=every, overwrite=overwrite),
     ]
     # Whatever a run would refuse is refused before an earlier one is removed.
-    Schedule(solver, outputs, settings["t_end"])
-    on_root(solver.mesh.comm, lambda: _prepare(directory, settings, is_new=not options.resume))
-    if not options.quiet:
-        _say(
-            f"{options.case}: {settings['cells']} cells across, degree {solver.degree}, "
-            f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
-        )
+    Schedule(solver, outputs, settings["t_end"]).prepare()
+    on_root(solver.mesh.comm, lambda: _prepare(directory, settings, overwrite=options.overwrite))
+    report(
+        f"{options.case}: {settings['cells']} cells across, degree {solver.degree}, "
+        f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
+    )
     try:
         solver.run(settings["t_end"], outputs=outputs, progress=not options.quiet)
     except PositivityError as error:
         _complain(error)
         status = FAILED
     overview(solver, directory / PICTURE)
-    if not (options.quiet or status):
-        _say(f"Wrote {', '.join(reversed(FILES))} in {directory}")
+    if not status:
+        report(f"Wrote {', '.join(reversed(FILES))} in {directory}")
     return status
+
+
+def _holds_results(directory: Path) -> bool:
+    has_frames = any((directory / VTK).with_suffix("").glob("*"))
+    return has_frames or any((directory / name).exists() for name in FILES)
 
 
 def _resumed_settings(directory: Path, given: dict[str, Any]) -> dict[str, Any]:
@@ -228,21 +255,37 @@ def _resumed_settings(directory: Path, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _build(
-    given: dict[str, Any], device: str | None, resume_from: Path | None
+    given: dict[str, Any],
+    device: str | None,
+    resume_from: Path | None,
+    report: Callable[[str], None],
 ) -> tuple["MHDSolver", dict[str, Any]]:
     """The solver, and the settings with the case's defaults filled in."""
     from firedrake_mhd import MHDSolver, load_checkpoint
+    from firedrake_mhd.cases.footprint import footprint
+    from firedrake_mhd.memory import gigabytes, require_memory
 
     case = get_case(given["case"])
     cells, backend = given.get("cells", case.cells), given.get("backend", "cpu")
     t_end = given.get("t_end", case.t_end)
+    degree, comm = given.get("degree", case.degree), _world()
+    needs = footprint(case, cells, degree, backend, comm)
+    require_memory(needs.here, f"a run of {needs.cells:,} cells of degree {degree}", comm)
+    size = f"about {needs.cells:,} cells. The run needs about {gigabytes(needs.total)} of memory"
+    setting_up = "Setting up the solver, and compiling the kernels that are new"
     if resume_from is None:
-        degree, riemann = given.get("degree"), given.get("riemann")
-        solver = case.solver(cells, degree=degree, riemann=riemann, backend=backend, device=device)
+        report(f"Building a mesh of {size}")
+        mesh = case.mesh(cells)
+        report(setting_up)
+        solver = case.solver(
+            mesh=mesh, degree=degree, riemann=given.get("riemann"), backend=backend, device=device
+        )
     else:
+        report(f"Reading a checkpoint of {size}")
         saved = load_checkpoint(resume_from / CHECKPOINT)
         if t_end < saved.t:
             raise ValueError(f"--t-end is {t_end}, but the run has already reached t = {saved.t}")
+        report(setting_up)
         boundaries, sources = case.boundaries(saved.mesh), case.sources(saved.mesh)
         solver = MHDSolver.from_checkpoint(
             saved, boundaries=boundaries, sources=sources, backend=backend, device=device
@@ -269,13 +312,14 @@ def _part(interval: float, parts: int) -> float:
     return float(f"{interval / parts:.15g}")
 
 
-def _prepare(directory: Path, settings: dict[str, Any], *, is_new: bool) -> None:
-    """Record the settings. A new run removes an earlier one's files, and no others."""
-    from firedrake_mhd.files import replace_text, require_writable
+def _prepare(directory: Path, settings: dict[str, Any], *, overwrite: bool) -> None:
+    """Record the settings, and remove what the outputs would leave of a run that is replaced."""
+    from firedrake_mhd.files import replacing, require_writable
 
     for name in FILES:
         require_writable(directory / name)
-    if is_new:
-        for name in FILES:
+    # The old checkpoint goes only once there has been room for the settings, and never joins them.
+    with replacing(directory / SETTINGS) as partial:
+        partial.write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        for name in (CHECKPOINT, PICTURE) if overwrite else ():
             (directory / name).unlink(missing_ok=True)
-    replace_text(directory / SETTINGS, json.dumps(settings, indent=2) + "\n")

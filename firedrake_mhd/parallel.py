@@ -8,6 +8,12 @@ from mpi4py import MPI
 
 #: Seconds that a failed rank waits for the others before it gives up on telling them.
 PATIENCE = 60.0
+_has_given_up = False
+
+
+def is_alone() -> bool:
+    """Whether this rank has failed without the others, so that it must not wait for them again."""
+    return _has_given_up
 
 
 def raise_anywhere(comm: MPI.Comm, message: str | None, kind: type[Exception] = ValueError) -> None:
@@ -24,6 +30,7 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     If the others are stuck in a collective call inside the block, the failed rank raises alone
     after `PATIENCE`, and Firedrake then aborts the job.
     """
+    global _has_given_up
     if comm.size == 1:
         yield
         return
@@ -34,7 +41,8 @@ def shared_errors(comm: MPI.Comm) -> Iterator[None]:
     except Exception as error:
         arrived, deadline = private.Ibarrier(), time.monotonic() + PATIENCE
         while not arrived.Test():
-            if time.monotonic() > deadline:
+            if _has_given_up or time.monotonic() > deadline:
+                _has_given_up = True
                 raise
             time.sleep(0.001)
         private.allgather((_portable_type(error), _arguments(error, comm.rank)))

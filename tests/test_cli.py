@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -86,6 +87,8 @@ def test_a_run_leaves_its_results_and_what_made_them(finished):
         ([*TINY, "--overwrite", "--riemann", "roe"], "hllc"),
         ([*TINY, "--overwrite", "--backend", "gpu"], "assemble"),
         ([*TINY, "--overwrite", "--every", "1e-300"], "too short"),
+        ([*TINY, "--overwrite", "--cells", "100000"], "10,000,000,000 cells of degree 2 needs"),
+        (["rayleigh-taylor", "--overwrite", "--cells", "9" * 400], "GB of memory, but"),
         ([*TINY, "--overwrite", "--resume"], "not allowed with"),
         ([*TINY, "--resume", "--cells", "8"], "cannot change cells"),
         (["rotor", "--resume"], "cannot change case"),
@@ -113,6 +116,47 @@ def test_overwrite_replaces_only_the_run_and_a_failure_is_reported(tmp_path, cap
     assert [path.name for path, data in contents(tmp_path).items() if data == b"old"] == [
         "notes.txt"
     ]
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "message"),
+    [
+        ("solution", ["--overwrite"], "is a file, not a directory"),
+        ("overview.png/mine", ["--overwrite"], "it is a directory"),
+        ("history.csv", ["--resume", "--t-end=0.02"], "cannot be continued"),
+        ("solution.pvd", ["--resume", "--t-end=0.02"], "cannot be continued"),
+    ],
+)
+def test_a_file_in_the_way_is_found_before_any_is_changed(
+    finished, tmp_path, capsys, name, words, message
+):
+    shutil.copytree(finished, tmp_path / "run", ignore=lambda *_: [name.split("/")[0]])
+    (tmp_path / "run" / name).parent.mkdir(exist_ok=True)
+    (tmp_path / "run" / name).write_text("mine\n")
+    before = contents(tmp_path)
+    assert main([*TINY, *words, f"--output={tmp_path / 'run'}"]) == 2
+    assert message in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+def test_frames_alone_are_an_earlier_run(finished, tmp_path, capsys):
+    shutil.copytree(finished / "solution", tmp_path / "solution")
+    before = contents(tmp_path)
+    assert main([*TINY, f"--output={tmp_path}"]) == 2
+    assert "holds an earlier run" in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+def test_overwrite_leaves_nothing_of_the_run_before_and_says_what_it_does(
+    finished, tmp_path, capsys
+):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    assert main([*TINY, "--overwrite", "--t-end=0", f"--output={tmp_path}"]) == 0
+    assert {path.name for path in contents(tmp_path)} == {*FILES, "solution_0.vtu"}
+    assert times(tmp_path) == load_checkpoint(tmp_path / "checkpoint.h5").t == 0
+    building, setting_up, *_ = capsys.readouterr().out.splitlines()
+    assert building.startswith("Building a mesh of about 36 cells")
+    assert setting_up.startswith("Setting up the solver")
 
 
 @pytest.mark.slow

@@ -197,6 +197,7 @@ def test_frames_that_no_collection_lists_are_left_alone(tmp_path):
         lambda text: re.sub(r"[^,\n]+", r'"\g<0>"', text),
         lambda text: text.replace("\n", ",,\r") + ",,,\r",
         lambda text: reverse_rows(text, 1),
+        lambda text: "sep=,\n" + re.sub(r"(?m)^(.*?),(.*)$", r"\2,,\1", text.upper()),
     ],
 )
 def test_a_history_is_continued_as_spreadsheets_save_it(tmp_path, edit):
@@ -209,9 +210,10 @@ def test_a_history_is_continued_as_spreadsheets_save_it(tmp_path, edit):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace("\n", ",note\n"), "header"),
+        (lambda text: text.replace("\n", ",note\n"), "further column 'note'"),
         (lambda text: text + "total,3\n", "line 5"),
-        (lambda text: text.replace(",", ";").replace(".", ",", 1), "commas and points"),
+        (lambda text: text.replace(",1,", ",#REF!,"), "line 3 has '#REF!'"),
+        (lambda text: text.replace(",1,", ',"1,000",'), "'1,000', which is ambiguous"),
     ],
 )
 def test_a_history_with_other_contents_is_refused(tmp_path, edit, message):

@@ -1,7 +1,10 @@
 """Writes that really fail, under a limit on the size of files."""
 
 import errno
+import os
 import resource
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -58,6 +61,28 @@ def test_a_checkpoint_without_room_is_an_error_on_every_rank_and_keeps_the_old_o
         assert contents(folder) == before
     solver.save_checkpoint(path)
     assert load_checkpoint(path).t == solver.t
+
+
+FILLS_AFTER_THE_CHECK = """
+import resource, sys
+from firedrake_mhd import checkpoint, cli, parallel
+
+def fill_up(path, size, comm):
+    if path.exists() and comm.rank == comm.size - 1:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size // 2,) * 2)
+checkpoint.require_room, parallel.PATIENCE = fill_up, 3
+sys.exit(cli.main(["orszag-tang", "--cells=6", "--degree=2", "--output", sys.argv[1]]))
+"""
+
+
+@pytest.mark.slow
+def test_a_disk_that_fills_during_a_checkpoint_ends_the_job(tmp_path):
+    command = ["mpiexec", "-n", "2", sys.executable, "-c", FILLS_AFTER_THE_CHECK, tmp_path]
+    job = subprocess.run(command, env=dict(os.environ), capture_output=True, text=True, timeout=120)
+    assert job.returncode == 1
+    assert "checkpoint.h5 cannot be written: the disk is full" in job.stderr
+    assert "Traceback" not in job.stderr
+    assert load_checkpoint(tmp_path / "checkpoint.h5").t == 0
 
 
 def test_the_room_that_is_asked_for_is_enough_and_not_far_more(folder, monkeypatch):

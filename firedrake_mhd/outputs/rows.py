@@ -3,11 +3,14 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Sequence
 from math import isfinite
 from pathlib import Path
 
 DELIMITERS = ",;\t"
+#: A number whose point or comma may as well separate thousands.
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_rows(path: Path, columns: Sequence[str]) -> list[list[str]]:
@@ -21,25 +24,25 @@ def read_rows(path: Path, columns: Sequence[str]) -> list[list[str]]:
     data = path.read_bytes()
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-    delimiter = next((each for each in text if each in DELIMITERS), ",")
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        lines = [(reader.line_num, cells) for cells in map(_trimmed, reader) if cells]
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num} is not CSV: {error}") from None
-    if lines and lines.pop(0)[1] != list(columns):
-        raise ValueError(f"its first line is not the header {','.join(columns)}")
+    lines = _filled_lines(text)
+    if not lines:
+        return []
+    (_, header), *lines = lines
+    places = _places(header, columns)
     # A kill may have cut the last row short.
-    if lines and not text.endswith(("\n", "\r")) and not _is_row(lines[-1][1], len(columns)):
+    if lines and not text.endswith(("\n", "\r")) and len(lines[-1][1]) <= max(places):
         lines.pop()
-    has_decimal_commas = delimiter != "," and "," in text
-    if has_decimal_commas and "." in text:
-        raise ValueError("its numbers have both commas and points, so either may be the decimal")
-    rows = []
-    for number, cells in lines:
-        if not _is_row(cells, len(columns)) or (delimiter == "," and "," in "".join(cells)):
-            raise ValueError(f"line {number} is not a row of {len(columns)} numbers")
-        rows.append([cell.replace(",", ".") for cell in cells])
+    numbers = "".join(cell for _, cells in lines for cell in cells)
+    has_both_marks, rows = "." in numbers and "," in numbers, []
+    for line, cells in lines:
+        if len(cells) != max(places) + 1 or sum(map(bool, cells)) > len(columns):
+            raise ValueError(f"line {line} does not have the header's {len(columns)} columns")
+        try:
+            rows.append([_number(cells[i], has_both_marks=has_both_marks) for i in places])
+        except ValueError as error:
+            raise ValueError(f"line {line} has {error}") from None
+        if not isfinite(float(rows[-1][0])):
+            raise ValueError(f"line {line} has the {columns[0]} {rows[-1][0]}")
     return rows
 
 
@@ -50,16 +53,39 @@ def last_row(path: Path) -> list[str]:
         return file.read().decode("ascii").splitlines()[-1].split(",")
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _is_row(cells: list[str], length: int) -> bool:
+def _filled_lines(text: str) -> list[tuple[int, list[str]]]:
+    """The number and the cells of each line, without the empty cells at its end."""
+    delimiter = next((each for each in text if each in DELIMITERS), ",")
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    lines = []
     try:
-        numbers = [float(cell.replace(",", ".")) for cell in cells]
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and cells != ["sep="]:  # which tells Excel the delimiter
+                lines.append((reader.line_num, cells))
+    except csv.Error as error:
+        raise ValueError(f"line {reader.line_num} is not CSV: {error}") from None
+    return lines
+
+
+def _places(header: list[str], columns: Sequence[str]) -> list[int]:
+    names = [name.lower() for name in header]
+    if missing := [name for name in columns if name not in names]:
+        raise ValueError(f"its first line is not a header with the column {missing[0]!r}")
+    places = [names.index(name) for name in columns]
+    if extra := [name for i, name in enumerate(header) if name and i not in places]:
+        raise ValueError(f"its header has the further column {extra[0]!r}")
+    return places
+
+
+def _number(cell: str, *, has_both_marks: bool) -> str:
+    if has_both_marks and GROUPED.fullmatch(cell):
+        raise ValueError(f"{cell!r}, which is ambiguous among both commas and points")
+    number = cell.replace(",", ".")
+    try:
+        float(number.encode("ascii"))
     except ValueError:
-        return False
-    return len(numbers) == length and isfinite(numbers[0]) and "".join(cells).isascii()
+        raise ValueError(f"{cell!r}, which is not a number") from None
+    return number

@@ -1,6 +1,5 @@
 """Call each output of a run at its times, with its errors raised on all ranks."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -140,6 +139,8 @@ class Schedule:
                     kept = on_root(self._comm, partial(set_aside, output.path))
                 self._write(output)
             except Exception as error:
+                if parallel.is_alone():
+                    raise
                 yield f"The checkpoint {output.path} could not be written: {error}"
             else:
                 earlier = f", and the checkpoint before it in {kept}" if kept else ""
@@ -162,17 +163,12 @@ class Schedule:
             output.last_time = t
 
     def _call(self, method: Callable[["MHDSolver"], None]) -> None:
-        failed_at = inf
         try:
             with parallel.shared_errors(self._comm), _exits_as_errors(self._comm.size > 1):
-                try:
-                    method(self._solver)
-                except BaseException:
-                    failed_at = time.monotonic()
-                    raise
+                method(self._solver)
         except Exception:
             self.has_failed = True
-            self.is_alone |= time.monotonic() - failed_at >= parallel.PATIENCE
+            self.is_alone |= parallel.is_alone()
             raise
 
 
