@@ -115,6 +115,16 @@ def test_a_run_replaces_its_own_files_and_what_it_is_told_to(tmp_path):
     assert set(contents(tmp_path / "run")) == {"run_0.vtu", "run_1.vtu"}
 
 
+def test_outputs_that_are_driven_by_hand_keep_earlier_results_too(tmp_path):
+    vortex().run(0.002, outputs=outputs(tmp_path))
+    finished, solver = contents(tmp_path), vortex()
+    for output in outputs(tmp_path):
+        for method in (output.start, output.write, output.finish):
+            method(solver)
+    assert times(tmp_path / "run.pvd") == history(tmp_path / "run.csv")["time"].tolist() == [0]
+    assert {k: v for n in shelves(tmp_path) for k, v in contents(tmp_path / n).items()} == finished
+
+
 def test_a_refusal_comes_before_any_file_is_touched(tmp_path):
     vortex().run(0.001, outputs=outputs(tmp_path))
     before = contents(tmp_path)

@@ -77,9 +77,10 @@ class Animation(FileOutput):
         self._ranges: list[tuple[float, float]] = []
         self._frames: list[Image.Image] = []
         self._unsaved, self._saved_at = False, time.monotonic()
-        self._loses_frames = False
+        self._loses_frames = True
 
     def start(self, solver: "MHDSolver") -> None:
+        super().start(solver)
         comm = solver.mesh.comm
         # A bad field or view is refused before any output has written.
         self._draw(solver)
@@ -94,11 +95,12 @@ class Animation(FileOutput):
         self._times, self._ranges, self._frames = times[:kept], ranges[:kept], self._frames[:kept]
         self.last_time = self._times[-1] if kept else None
 
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
         if self._loses_frames and not self._may_delete(solver):
             shelf.keep(self.path)
 
     def write(self, solver: "MHDSolver") -> None:
+        self.make_way(solver, Shelf())
         figure, seen = self._draw(solver)
         self._times.append(solver.t)
         self._ranges.append(seen)

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
-from firedrake_mhd.files import as_path, stamp
+from firedrake_mhd.files import as_path, on_root, stamp
 from firedrake_mhd.outputs.shelf import Shelf
 
 if TYPE_CHECKING:
@@ -72,11 +72,24 @@ class FileOutput(Output):
         super().__init__(as_path(path), every=every)
         if not isinstance(overwrite, bool):
             raise ValueError(f"overwrite must be True or False, not {overwrite!r}")
-        self.overwrite = overwrite
+        self.overwrite, self._has_way = overwrite, False
+
+    def start(self, solver: "MHDSolver") -> None:
+        """Note that the files may have changed since the last run."""
+        self._has_way = False
+
+    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Shelve what `write` would destroy, once after each `start`. All ranks call it.
+
+        A run does so when all its outputs have started. `write` does for one that is used by hand.
+        """
+        if not self._has_way:
+            on_root(solver.mesh.comm, lambda: self._clear_path(solver, shelf))
+            self._has_way = True
 
     @abstractmethod
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
-        """Shelve what `write` would destroy. Rank 0 alone calls it, once all have started."""
+    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+        """Rank 0's work in `make_way`."""
 
     def _is_own(self, solver: "MHDSolver") -> bool:
         """Whether the file is just as the solver left it, or as it was resumed from."""

@@ -35,15 +35,17 @@ class CheckpointOutput(FileOutput):
 
     def start(self, solver: "MHDSolver") -> None:
         """Forget the last write, since the state may have been altered after it."""
+        super().start(solver)
         self.last_time = None
 
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
         """Keep a checkpoint that the solver neither wrote nor was resumed from."""
         if not self._may_delete(solver):
             shelf.keep(self.path)
 
     def write(self, solver: "MHDSolver") -> None:
         """Replace the checkpoint."""
+        self.make_way(solver, Shelf())
         solver.save_checkpoint(self.path)
 
 

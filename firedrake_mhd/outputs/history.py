@@ -71,11 +71,12 @@ class HistoryOutput(FileOutput):
 
     def start(self, solver: "MHDSolver") -> None:
         """Find the rows that precede the solver's time."""
+        super().start(solver)
         self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._diagnostics is None or self._diagnostics.solver is not solver:
             self._diagnostics = Diagnostics(solver)
 
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
         """Leave only those rows, in the form in which more will be added."""
         kept, self._kept = self._kept, None
         if kept is not None:
@@ -86,6 +87,7 @@ class HistoryOutput(FileOutput):
     def write(self, solver: "MHDSolver") -> None:
         """Append a row."""
         assert self._diagnostics is not None, "start comes first"
+        self.make_way(solver, Shelf())
         row = ",".join(map(repr, self._diagnostics.row()))
         if solver.mesh.comm.rank == 0:
             append_text(self.path, f"{row}\n")

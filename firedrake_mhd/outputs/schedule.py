@@ -14,7 +14,6 @@ from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.times import has_reached, is_multiple, next_multiple
-from firedrake_mhd.progress import say
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver
@@ -48,7 +47,7 @@ class Schedule:
         )
         self._check()
         self._started: list[Output] = []
-        self._cleared: list[FileOutput] = []  # on rank 0: those whose paths are now this run's
+        self._cleared: list[FileOutput] = []  # those whose paths are now this run's
         self._due = [next_multiple(solver.t, output.every) for output in self._outputs]
         self.each_step = any(map(_follows_each_step, self._outputs))
         self.has_failed = self.is_alone = False
@@ -84,23 +83,18 @@ class Schedule:
         """Prepare, put earlier results aside, and write the outputs that lack the present."""
         t = self._solver.t
         self.prepare()
-        if self._outputs:
-            on_root(self._comm, self._make_way)
+        self._make_way()
         for output in self._outputs:
             if t >= self._t_end or self._wants_start(output):
                 self._write(output)
 
     def _make_way(self) -> None:
         shelf = Shelf()
-        try:
-            # The checkpoint comes first, since it only gets a second name.
-            for output in reversed(self._outputs):
-                if isinstance(output, FileOutput):
-                    output.make_way(self._solver, shelf)
-                    self._cleared.append(output)
-        finally:
-            for folder in shelf.folders:
-                say(f"The results that this run replaces are kept in {folder}")
+        # The checkpoint comes first, since it only gets a second name.
+        for output in reversed(self._outputs):
+            if isinstance(output, FileOutput):
+                output.make_way(self._solver, shelf)
+                self._cleared.append(output)
 
     def _wants_start(self, output: Output) -> bool:
         if isinstance(output, CheckpointOutput):
@@ -153,7 +147,7 @@ class Schedule:
                 self._call(self._started.pop(0).finish)
             finally:
                 self.finish()
-        while self._cleared:
+        while self._cleared and self._comm.rank == 0:
             self._solver.own_files.add(stamp(self._cleared.pop().path))
 
     def _write(self, output: Output) -> None:

@@ -6,6 +6,7 @@ from itertools import count
 from pathlib import Path
 
 from firedrake_mhd.files import naming_failures, replacing
+from firedrake_mhd.progress import say
 
 
 class Shelf:
@@ -17,17 +18,13 @@ class Shelf:
     def __init__(self) -> None:
         self._folders: dict[Path, Path] = {}
 
-    @property
-    def folders(self) -> list[Path]:
-        """Those that have been made."""
-        return list(self._folders.values())
-
     def place_for(self, path: Path) -> Path:
         """Where the earlier version of a file or directory goes."""
         directory = path.parent.resolve()
         if directory not in self._folders:
             with naming_failures(path):
                 self._folders[directory] = _new_folder(path.parent)
+            say(f"The results that this run replaces are kept in {self._folders[directory]}")
         return self._folders[directory] / path.name
 
     def keep(self, path: Path) -> None:

@@ -74,13 +74,14 @@ class VTKOutput(FileOutput):
 
     def start(self, solver: "MHDSolver") -> None:
         """Find the frames that precede the solver's time."""
+        super().start(solver)
         for name, expression in self._fields.items():
             require_mesh(expression, solver.mesh, f"the field {name!r}")
         self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._frame is None or self._frame.solver is not solver:
             self._frame = Frame(solver, self._fields)
 
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
         """Leave only those entries."""
         collection, may_delete = self._collection, self._may_delete(solver)
         collection.cut_back(partial(is_in_past, solver=solver), shelf, may_delete=may_delete)
@@ -90,6 +91,7 @@ class VTKOutput(FileOutput):
     def write(self, solver: "MHDSolver") -> None:
         """Add a frame."""
         assert self._frame is not None, "start comes first"
+        self.make_way(solver, Shelf())
         comm, functions = solver.mesh.comm, self._frame.evaluate()
         size = 3 * sum(function.dat.nbytes for function in functions)  # with points and padding
         # Firedrake writes over any file, and only under ASCII names, so it gets a folder to itself.
