@@ -36,7 +36,9 @@ def enable():
     folder = Path(configuration["cache_dir"], f"header-{key[:16]}")
     if not folder.exists():
         _precompile(folder, commands)
-    flags = f"{configuration['cflags']} -w -include {shlex.quote(str(folder / HEADER))}"
+    # The linker would read PETSc and all that it needs, though few kernels call it.
+    more = "-w", "-Wl,--as-needed", "-include", str(folder / HEADER)
+    flags = f"{configuration['cflags']} {shlex.join(more)}"
     os.environ["PYOP2_CFLAGS"] = parameters["pyop2_options"]["cflags"] = flags
 
 
