@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from firedrake_mhd.cases import CASES, get_case
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.versions import versions
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--cells", type=count, metavar="N", help="cells along the first axis")
     add("--degree", type=degree, metavar="P", help="polynomial degree")
     add("--t-end", type=time, metavar="T", help="end time")
-    add("--riemann", metavar="FLUX", help="rusanov, hll, hllc or hlld")
+    add("--riemann", metavar="FLUX", help=f"one of {', '.join(RIEMANN_SOLVERS)}")
     add("--backend", metavar="NAME", help="cpu (the default), assemble or opencl")
     add("--device", metavar="NAME", help="for opencl: part of the device's name")
     add("--output", type=Path, metavar="DIR", help="directory of the results (default: ./CASE)")
