@@ -7,7 +7,7 @@ from firedrake import PETSc
 
 
 def parse_options(description: str | None, quick: dict, paper: dict | None = None) -> Namespace:
-    """Read ``cells``, ``degree``, ``t_end`` and ``output``.
+    """Read ``cells``, ``degree``, ``t_end`` and ``output``, and make that folder.
 
     `quick` holds the defaults, and `paper` those that ``--paper`` changes. An option whose default
     is a list takes several values.
@@ -26,4 +26,6 @@ def parse_options(description: str | None, quick: dict, paper: dict | None = Non
     parser.set_defaults(**quick)
     if paper and parser.parse_args().paper:
         parser.set_defaults(**paper)
-    return parser.parse_args()
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    return options

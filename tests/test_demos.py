@@ -1,5 +1,6 @@
-"""Every demo runs at a tiny size and draws its pictures."""
+"""Every demo runs at a tiny size, draws its pictures, and solves the problem of its case."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -8,58 +9,146 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from firedrake_mhd.cases.paper import OrszagTang
+import firedrake_mhd
+from firedrake_mhd import EntropyFilter, MHDSolver
+from firedrake_mhd.cases import get_case
+from firedrake_mhd.cases.paper import RayleighTaylor
 
-FOLDER = Path(__file__).parents[1] / "demos"
+FOLDER = next(p / "demos" for p in Path(__file__).parents if (p / "pyproject.toml").exists())
+DEMOS = sorted(set(FOLDER.glob("*.py")) - {FOLDER / "options.py"})
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
+    """Runs a demo at degree 2, checks its pictures, and returns its variables and `solvers`."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(FOLDER)
+    solvers = []
 
-    def run_demo(name, arguments):
-        monkeypatch.setattr(sys, "argv", [name, "--degree", "2", *arguments.split()])
-        return runpy.run_path(str(FOLDER / f"{name}.py"))
+    class RecordedSolver(MHDSolver):
+        def __init__(self, *arguments, **settings):
+            super().__init__(*arguments, **settings)
+            self.start, self.given = values(self), settings
+            solvers.append(self)
+
+    monkeypatch.setattr(firedrake_mhd, "MHDSolver", RecordedSolver)
+
+    def run_demo(name, arguments, pictures):
+        words = ["--degree", "2", "--output", "new/folder", *arguments.split()]
+        monkeypatch.setattr(sys, "argv", [name, *words])
+        variables = runpy.run_path(str(FOLDER / f"{name}.py"))
+        for picture in pictures.split():
+            with Image.open(Path("new/folder", picture)) as image:
+                assert np.ptp(np.asarray(image.convert("RGB")), axis=2).max() > 50  # It has colour.
+        return variables | {"solvers": solvers}
 
     return run_demo
 
 
+def values(solver):
+    return solver.state.dat.data_ro.copy()
+
+
+def assert_same(ours, theirs):
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-11 * np.abs(theirs).max())
+
+
+def twin(demo, case, cells, **settings):
+    """The case's solver, which must be set up as the demo's was."""
+    solver = case.solver(cells, degree=2, **settings)
+    assert_same(demo.mesh.coordinates.dat.data_ro, solver.mesh.coordinates.dat.data_ro)
+    assert_same(demo.start, values(solver))
+    for name in "degree", "gamma", "riemann", "entropy_filter":
+        assert getattr(demo, name) == getattr(solver, name)
+    # A short run cannot tell conditions apart that agree with the initial state.
+    ours, theirs = demo.given.get("boundaries", {}), case.boundaries(solver.mesh)
+    assert {k: type(v) for k, v in ours.items()} == {k: type(v) for k, v in theirs.items()}
+    return solver
+
+
 @pytest.mark.parametrize(
-    ("name", "cells", "t_end", "pictures"),
+    ("name", "sizes", "stops", "pictures"),
     [
-        ("orszag_tang", "4", 0.5, "orszag_tang.png orszag_tang_cut.png"),
-        ("brio_wu", "10 20", 0.1, "brio_wu.png"),
-        ("shock_cloud", "5", 0.001, "shock_cloud.png"),
-        ("blast", "6", 1e-5, "blast_6.png blast_front.png"),
-        ("rayleigh_taylor", "3", 0.01, "rayleigh_taylor.png"),
-        ("cylinder", "8", 0.01, "cylinder.gif cylinder.png cylinder_mesh.png"),
+        ("orszag_tang", [4], [0.48, 0.5], "orszag_tang.png orszag_tang_cut.png"),
+        ("brio_wu", [10, 20], [0.1], "brio_wu.png"),
+        ("shock_cloud", [5], [0.001], "shock_cloud.png"),
+        ("blast", [6], [1e-5], "blast_6.png blast_front.png"),
     ],
 )
-def test_demo(run, name, cells, t_end, pictures):
-    solver = run(name, f"--cells {cells} --t-end {t_end}")["solver"]
-    assert solver.t == pytest.approx(t_end, rel=1e-14)
-    for picture in pictures.split():
-        with Image.open(Path("output", picture)) as image:
-            assert np.ptp(np.asarray(image.convert("RGB")), axis=2).max() > 50  # It has colour.
+def test_a_demo_solves_its_case(run, name, sizes, stops, pictures):
+    arguments = f"--cells {' '.join(map(str, sizes))} --t-end {stops[-1]}"
+    for demo, cells in zip(run(name, arguments, pictures)["solvers"], sizes, strict=True):
+        solver = twin(demo, get_case(name.replace("_", "-")), cells)
+        for t in stops:
+            solver.run(t)
+        assert_same(values(demo), values(solver))
 
 
-def test_the_vortex_table_has_our_error_beside_the_papers(run, capfd):
-    run("vortex", "--paper --cells 20")
-    assert "| 20²   | 8.19e-04 (2.29e-04) |" in capfd.readouterr().out
-    assert Path("output/vortex.png").exists()
+def test_rayleigh_taylor_solves_its_case_in_each_field(run):
+    demos = run("rayleigh_taylor", "--cells 3 --t-end 0.01", "rayleigh_taylor.png")["solvers"]
+    for demo, field in zip(demos, (0, 0.1, 0.5), strict=True):
+        solver = twin(demo, RayleighTaylor(field), 3)
+        for fifths in 2, 3, 4, 5:
+            solver.run(0.01 * fifths / 5)
+        assert_same(values(demo), values(solver))
+
+
+def test_the_vortex_has_the_error_of_the_validation(run, capfd):
+    (demo,) = run("vortex", "--paper --cells 20", "vortex.png")["solvers"]
+    twin(demo, get_case("vortex"), 20, entropy_filter=EntropyFilter.paper())
+    assert "P2, 20²: error 8.19e-04" in capfd.readouterr().out
 
 
 def test_a_time_loop_of_ones_own_follows_the_solver(run):
-    own = run("own_time_loop", "--cells 24 --t-end 0.02")["solver"]
-    solver = OrszagTang().solver(mesh=own.mesh, degree=2)
-    start = solver.state.dat.data_ro.copy()
+    (own,) = run("own_time_loop", "--cells 24 --t-end 0.02", "own_time_loop.png")["solvers"]
+    solver = twin(own, get_case("orszag-tang"), 24)
     solver.run(0.02)
-    change = np.linalg.norm(solver.state.dat.data_ro - start)
-    assert np.linalg.norm(own.state.dat.data_ro - solver.state.dat.data_ro) < 0.2 * change
-    assert Path("output/own_time_loop.png").exists()
+    change = np.linalg.norm(values(solver) - own.start)
+    assert np.linalg.norm(values(own) - values(solver)) < 0.2 * change
 
 
-def test_demos_are_short():
-    lengths = {path.name: len(path.read_text("utf-8").splitlines()) for path in FOLDER.glob("*.py")}
-    assert max(lengths.values()) < 100, lengths
+def test_the_wind_piles_up_on_the_cylinder(run):
+    pictures = "cylinder.gif cylinder.png cylinder_mesh.png"
+    (solver,) = run("cylinder", "--cells 8 --t-end 0.1", pictures)["solvers"]
+    _, (ahead, behind) = firedrake_mhd.sample_grid(solver, "density", x=[-0.51, 0.51], y=0)
+    assert solver.t == 0.1
+    assert ahead > 1.1 > 0.9 > behind
+
+
+@pytest.mark.parametrize(
+    "name", ["orszag_tang", "brio_wu", "shock_cloud", "blast", "rayleigh_taylor", "vortex"]
+)
+def test_a_demos_sizes_are_its_cases(name, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    quick, paper = (sizes(name, flags, monkeypatch) for flags in ([], ["--paper"]))
+    case = get_case(name.replace("_", "-"))
+    assert (np.min(quick.cells), np.max(paper.cells)) == (case.cells, case.paper_cells)
+    assert quick.t_end == paper.t_end == case.t_end
+    assert case.degree in np.atleast_1d(paper.degree)
+
+
+def sizes(name, flags, monkeypatch):
+    """The options that a demo reads, found by stopping it there."""
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.setattr(sys, "argv", [name, *flags])
+    import options
+
+    parse = options.parse_options
+
+    def stop(*arguments, **settings):
+        raise SystemExit(parse(*arguments, **settings))
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stopped:
+        patch.setattr(options, "parse_options", stop)
+        runpy.run_path(str(FOLDER / f"{name}.py"))
+    return stopped.value.code
+
+
+@pytest.mark.parametrize("path", DEMOS, ids=lambda path: path.stem)
+def test_a_demo_is_short_public_and_in_the_index(path):
+    source = path.read_text("utf-8")
+    assert len(source.splitlines()) < 60
+    assert "firedrake_mhd." not in source  # Without a module's name, only public names import.
+    assert not re.search(r"\._\w", source)
+    assert f"(pictures/{path.stem}.png)]({path.name})" in (FOLDER / "README.md").read_text("utf-8")
+    assert (FOLDER / "pictures" / f"{path.stem}.png").stat().st_size < 60_000
