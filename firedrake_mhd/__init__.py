@@ -16,6 +16,7 @@ if "firedrake" not in sys.modules:
 
 _HOMES = {
     "Animation": "outputs.animation",
+    "BoundaryCondition": "physics.boundaries",
     "CallbackOutput": "outputs",
     "Checkpoint": "checkpoint",
     "CheckpointOutput": "outputs",
@@ -31,6 +32,7 @@ _HOMES = {
     "Primitive": "physics.primitive",
     "Reflecting": "physics.boundaries",
     "VTKOutput": "outputs",
+    "Wall": "physics.boundaries",
     "load_checkpoint": "checkpoint",
     "overview": "plotting",
     "plot": "plotting",

@@ -13,6 +13,8 @@ from firedrake_mhd.discretisation.spaces import format_point
 from firedrake_mhd.expressions import PointFunction
 from firedrake_mhd.parallel import raise_anywhere
 from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.primitive import Primitive, as_components, to_state
 
 WHOLE_BOUNDARY = "on_boundary"
 
@@ -24,7 +26,7 @@ class Boundary:
     ids: tuple
     faces: np.ndarray
     ghost: PointFunction
-    prescribed: bool
+    condition: BoundaryCondition
 
 
 def assign_boundaries(
@@ -49,11 +51,18 @@ def assign_boundaries(
         counts = sum((masks[label] for label in ids), start=np.zeros_like(uses))
         uses += counts
         name = f"the condition for boundary {ids}"
-        ghost = PointFunction(partial(condition.ghost, t=t), d, gamma, name)
+        ghost = PointFunction(partial(_ghost, condition, name, t), d, gamma, name)
         if d.comm.allreduce(int(counts.any())):
-            boundaries.append(Boundary(ids, counts > 0, ghost, condition.prescribed))
+            boundaries.append(Boundary(ids, counts > 0, ghost, condition))
     _require_one_each(uses, d)
     return boundaries
+
+
+def _ghost(condition: BoundaryCondition, name: str, t: Expr, inner: State, normal: Expr) -> Expr:
+    ghost = condition.ghost(inner, normal, t)
+    if isinstance(ghost, Primitive):
+        ghost = to_state(ghost, inner.gamma)
+    return as_components(ghost, name, "a Primitive, or ")
 
 
 def _ids(key: Any) -> tuple:
@@ -76,8 +85,8 @@ def _require_known(conditions: Any, d: Discretisation) -> None:
     for key, condition in conditions.items():
         if not isinstance(condition, BoundaryCondition):
             raise ValueError(
-                f"the condition for boundary {_ids(key)} must be Dirichlet(...), Outflow() or "
-                f"Reflecting(), not {condition!r}"
+                f"the condition for boundary {_ids(key)} must be Dirichlet(...), Outflow(), "
+                f"Reflecting(), Wall() or a BoundaryCondition of your own, not {condition!r}"
             )
 
 

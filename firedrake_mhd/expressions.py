@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
+from firedrake_mhd.physics.boundaries import BoundaryState
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import require_mesh
 
@@ -79,6 +80,11 @@ class PointFunction:
         Called once, with stand-ins for the state and the normal.
     name
         What to call it in an error message.
+
+    Attributes
+    ----------
+    reads_state, reads_time, reads_surroundings
+        What it depends on. The surroundings are those of a `BoundaryState`.
     """
 
     def __init__(
@@ -91,8 +97,10 @@ class PointFunction:
         self._discretisation = discretisation
         self._state = Coefficient(discretisation.space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
+        size = BoundaryState.SURROUNDINGS
+        self._surroundings = Slot([f"surroundings{i}" for i in range(size)], (size,))
         try:
-            expression = build(State(self._state, gamma), self._normal)
+            expression = build(BoundaryState(self._state, gamma, self._surroundings), self._normal)
         except TypeError as error:
             raise ValueError(
                 f"{name} failed with: {error}. Its arguments are UFL expressions, so use UFL's "
@@ -102,9 +110,12 @@ class PointFunction:
         self._expression = one_sided(expand_derivatives(expression), discretisation)
         self._fields: dict[Expr, int] = {}
         self.field_count = 0
-        self.can_change = False
+        self.can_change = self.reads_state = self.reads_time = self.reads_surroundings = False
 
         def register(node: Expr) -> Expr | None:
+            self.reads_state |= node is self._state
+            self.reads_time |= isinstance(node, Time)
+            self.reads_surroundings |= node is self._surroundings
             base = node
             while isinstance(base, Grad):
                 (base,) = base.ufl_operands
@@ -124,14 +135,26 @@ class PointFunction:
 
         substitute(self._expression, register)
 
-    def __call__(self, state: Expr, normal: Expr | None = None, fields: Expr | None = None) -> Expr:
-        """The expression for a given state and normal, and values of the fields if any."""
+    def __call__(
+        self,
+        state: Expr,
+        normal: Expr | None = None,
+        fields: Expr | None = None,
+        *,
+        surroundings: Expr | None = None,
+        delay: Expr | None = None,
+    ) -> Expr:
+        """The expression for given values of its stand-ins and fields, a `delay` from now."""
 
         def bind(node: Expr) -> Expr | None:
             if node is self._state:
                 return state
             if node is self._normal:
                 return normal
+            if node is self._surroundings:
+                return surroundings
+            if isinstance(node, Time) and delay is not None:
+                return node + delay
             if isinstance(node, FacetNormal) and normal is not None:
                 return as_vector([normal[i] for i in range(len(node))])
             if fields is None or node not in self._fields:

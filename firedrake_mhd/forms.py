@@ -19,8 +19,8 @@ from FIAT.reference_element import ufc_cell, ufc_simplex
 from finat.point_set import GaussLobattoLegendrePointSet, PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
 from firedrake.assemble import get_assembler
-from ufl import as_tensor, as_vector, dot, grad, inner, sqrt
-from ufl.classes import FacetJacobianDeterminant
+from ufl import as_tensor, as_vector, conditional, dot, grad, gt, inner, sqrt
+from ufl.classes import FacetJacobianDeterminant, ReferenceNormal
 from ufl.core.expr import Expr
 
 from firedrake_mhd.boundary_faces import WHOLE_BOUNDARY
@@ -29,6 +29,7 @@ from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.surroundings import Surroundings
 
 Flux = Callable[[State, Expr], Expr]
 FaceFlux = Callable[[State, State, Expr], Expr]
@@ -154,8 +155,10 @@ class WeakDivergence:
         crossing = area * face_flux(state(u("+")), state(u("-")), normal)
         faces = [(crossing, measure, True) for measure in q.dS]
         normal, area = q.face_normal()
+        around = self._surroundings(problem.surroundings, u) if problem.surroundings else None
         for boundary in problem.boundaries:
-            leaving = area * face_flux(state(u), state(boundary.ghost(u, normal)), normal)
+            ghost = boundary.ghost(u, normal, surroundings=around)
+            leaving = area * face_flux(state(u), state(ghost), normal)
             faces += [(leaving, q.ds(label), False) for label in boundary.ids]
         if q.interpolates:
             faces = self._face_interpolants(d, faces, components)
@@ -184,6 +187,33 @@ class WeakDivergence:
         values = self._inverse_mass(residual.reshape(*self._dofs.shape, self.result.ufl_shape[0]))
         self.result.dat.data_wo[self._dofs] = values.reshape(residual.shape)
         return self.result
+
+    def _surroundings(self, surroundings: Surroundings, u: fd.Function) -> Expr:
+        """What a `BoundaryState` knows, on whichever face of its cell an integral is taken."""
+        d = surroundings.discretisation
+        normal = ReferenceNormal(d.mesh)
+        directions = d.cell.face_normals / np.linalg.norm(d.cell.face_normals, axis=1)[:, None]
+        on_face = [
+            conditional(gt(dot(normal, as_vector(direction)), 0.99 * sqrt(normal**2)), 1.0, 0.0)
+            for direction in directions.tolist()
+        ]
+        deeper = [fd.Function(d.space) for _ in on_face]
+        outside = fd.Function(d.space)
+        reach = fd.Function(nodal_space(d.mesh, 0, len(on_face)))
+
+        def update() -> None:
+            faces = np.argwhere(d.connectivity.on_boundary)
+            far, reaches = surroundings.at_faces(faces)
+            dofs = d.dofs[faces[:, :1], d.cell.face_nodes[faces[:, 1]]]
+            outside.dat.data[dofs] = far
+            reach.dat.data[d.cell_dofs[faces[:, 0]], faces[:, 1]] = reaches[:, 0, 0]
+            means = surroundings.deeper(u, faces)
+            for side, function in enumerate(deeper):
+                function.dat.data[dofs[faces[:, 1] == side]] = means[faces[:, 1] == side]
+
+        self._updates.append(update)
+        behind = sum((is_on * mean for is_on, mean in zip(on_face, deeper, strict=True)), 0 * u)
+        return as_vector([*behind, *outside, dot(as_vector(on_face), reach)])
 
     def _interpolant(self, expression: Expr) -> fd.Function:
         function = fd.Function(self.result.function_space())

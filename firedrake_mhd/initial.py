@@ -138,8 +138,8 @@ def warn_if_divergent(d: Discretisation, state: Function, div_b: Function) -> No
     if divergence > DIVERGENT * variation and d.comm.rank == 0:
         warnings.warn(
             "the initial magnetic field is far from divergence-free: ∇·B makes up "
-            f"{divergence / max(divergence, variation):.0%} of its variation. Check B, and B·n at "
-            "reflecting walls, or give a vector_potential",
+            f"{divergence / max(divergence, variation):.0%} of its variation. Check B, or give "
+            "a vector_potential. Where B crosses a boundary, use Wall(), not Reflecting()",
             stacklevel=3,
         )
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import Constant
-from ufl import as_vector
 from ufl.core.expr import Expr
 
 from firedrake_mhd.boundary_faces import assign_boundaries
@@ -15,9 +14,10 @@ from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.expressions import PointFunction, Time
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
-from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.primitive import as_scalar, describe
-from firedrake_mhd.physics.sources import Source
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.primitive import as_components
+from firedrake_mhd.physics.sources import Gravity, Source
+from firedrake_mhd.surroundings import Surroundings
 
 
 class Limits(NamedTuple):
@@ -44,6 +44,8 @@ class Problem:
         A ``Constant`` of the `Limits`.
     source
         The sum of the user's sources, or ``None``.
+    surroundings
+        What lies outside the open boundaries, or ``None`` if there are none.
     """
 
     def __init__(
@@ -67,9 +69,15 @@ class Problem:
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
         self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
-        self.source = self._total_source(sources)
+        if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
+            raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
+        self.sources = tuple(sources)
+        self.source = self.sum_of_sources(range(len(sources)))
         conditions = {} if boundaries is None else boundaries
         self.boundaries = assign_boundaries(conditions, discretisation, self.gamma, self.time)
+        self.surroundings = None
+        if any(boundary.ghost.reads_surroundings for boundary in self.boundaries):
+            self.surroundings = Surroundings(discretisation, self.gamma, self.source)
 
     @property
     def damps_divergence(self) -> bool:
@@ -90,24 +98,22 @@ class Problem:
         )
         self.limits.assign(list(limits))
 
-    def _total_source(self, sources: Sequence[Source]) -> PointFunction | None:
-        if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
-            raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
+    @property
+    def watches_sources(self) -> bool:
+        """Whether the sources could be faster than the waves. Gravity has no time scale."""
+        if self.source is None or all(type(source) is Gravity for source in self.sources):
+            return False
+        return self.source.reads_state or self.source.reads_time
 
-        def evaluate(number: int, state: State) -> Expr:
-            value, name = sources[number](state, self.time), f"sources[{number}]"
-            if isinstance(value, tuple | list | np.ndarray) and len(value) == COMPONENTS:
-                value = as_vector([as_scalar(v, f"each component of {name}") for v in value])
-            if getattr(value, "ufl_shape", None) != (COMPONENTS,):
-                raise ValueError(
-                    f"{name} must return the eight components (ρ, ρv, B, E), not {describe(value)}"
-                )
-            return value
+    def sum_of_sources(self, numbers: Sequence[int]) -> PointFunction | None:
+        """Some of the `sources`, by their places in that list."""
 
         def total(state: State, _: Expr) -> Expr:
-            first, *others = (evaluate(number, state) for number in range(len(sources)))
+            first, *others = (
+                as_components(self.sources[i](state, self.time), f"sources[{i}]") for i in numbers
+            )
             return sum(others, start=first)
 
         return (
-            PointFunction(total, self.discretisation, self.gamma, "a source") if sources else None
+            PointFunction(total, self.discretisation, self.gamma, "a source") if numbers else None
         )

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd import running
 from firedrake_mhd.backends import BACKENDS, create_backend
+from firedrake_mhd.boundary_checks import require_sliding_walls, warn_if_field_crosses_mirror
 from firedrake_mhd.checkpoint import Checkpoint, write_checkpoint
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import nodal_space
@@ -80,10 +81,14 @@ class MHDSolver:
     ) -> None:
         _require_choices(riemann, backend)
         problem = Problem(Discretisation(mesh, degree), gamma, entropy_filter, boundaries, sources)
+        require_sliding_walls(problem)
         state = initial_state(problem, initial)
         problem.set_floors(choose_floors(problem, state))
+        if problem.surroundings:
+            problem.surroundings.take(state)
         self._start(problem, state, riemann, backend, device)
-        warn_if_divergent(problem.discretisation, state, self._current_div_b())
+        if not warn_if_field_crosses_mirror(problem, state):
+            warn_if_divergent(problem.discretisation, state, self._current_div_b())
         release_unused(problem.discretisation.dofs.size)
 
     @classmethod
@@ -107,6 +112,8 @@ class MHDSolver:
         problem.set_floors(checkpoint.floors)
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
+        if problem.surroundings:
+            problem.surroundings.take(state)
         solver = cls.__new__(cls)
         solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)
         return solver

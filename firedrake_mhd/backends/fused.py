@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function
 
+from firedrake_mhd.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.discretisation.layout import Layout, deinterleave, interleave
-from firedrake_mhd.kernels.ghost import face_rows, ghost_states
+from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
 from firedrake_mhd.kernels.single import survey
 from firedrake_mhd.kernels.stage import fused_stage
@@ -34,7 +35,7 @@ class FusedBackend:
     def __init__(self, problem: Problem, device: Device) -> None:
         self.problem, self.device = problem, device
         d, lanes = problem.discretisation, device.lanes
-        masks = [(boundary.faces, boundary.prescribed) for boundary in problem.boundaries]
+        masks = [(b.faces, b.condition.prescribed) for b in problem.boundaries]
         self.layout = layout = Layout(d, lanes, masks)
         self._stage = Constant(np.zeros(len(Stage)))
         self._stage_values = self._stage.dat.data
@@ -57,11 +58,14 @@ class FusedBackend:
         }
         self._boundary_buffers = [
             {
-                "inner": device.array(self._inner_addresses(faces)),
+                "inner": device.array(self._inner_addresses(boundary, faces)),
                 "report": self._report[int(first) * len(Report) * lanes :],
             }
-            for faces, first in zip(layout.boundary_faces, np.cumsum(sizes), strict=False)
+            for boundary, faces, first in zip(
+                problem.boundaries, layout.boundary_faces, np.cumsum(sizes), strict=False
+            )
         ]
+        self._surroundings_revision = 0
         self._read_fields(only_changing=False)
 
     # Stepping
@@ -166,8 +170,8 @@ class FusedBackend:
     def _host_report(self) -> np.ndarray:
         return self.device.read(self._report).reshape(-1, len(Report), self.device.lanes)
 
-    def _inner_addresses(self, faces: np.ndarray) -> np.ndarray:
-        nodes = self.problem.discretisation.cell.face_nodes[faces[:, 1]]
+    def _inner_addresses(self, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
+        nodes = face_nodes(self.problem.discretisation, boundary, faces)
         addresses = self.layout.node_addresses(faces[:, :1], nodes)
         return interleave(addresses.astype(np.int32), self.device.lanes)
 
@@ -187,11 +191,14 @@ class FusedBackend:
                 "fields",
                 source.field_values(d.degree, d.cell.nodes, self.layout.cells),
             )
+        revision = self.problem.surroundings.revision if self.problem.surroundings else 0
+        is_current = only_changing and revision == self._surroundings_revision
+        self._surroundings_revision = revision
         for boundary, faces, buffers in zip(
             self.problem.boundaries, self.layout.boundary_faces, self._boundary_buffers, strict=True
         ):
-            if boundary.ghost.can_change or not only_changing:
-                fill(buffers, "faces", face_rows(d, boundary, faces))
+            if boundary.ghost.can_change or not is_current:
+                fill(buffers, "faces", face_rows(self.problem, boundary, faces))
 
     # Kernels
 

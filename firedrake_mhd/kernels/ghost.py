@@ -1,21 +1,35 @@
 """The kernel that writes the ghost states of a boundary into a level."""
 
 import numpy as np
-from ufl import And, as_vector, conditional, gt, max_value
+from ufl import And, Or, as_vector, conditional, gt, le, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.reference import reference_cell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.surroundings import mean_weights, normal_lines
 
 
-def face_rows(discretisation: Discretisation, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
-    """``[face, point, column]``: the normal, the cell's directions and the condition's fields."""
+def face_nodes(discretisation: Discretisation, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
+    """``[face, row]``: the nodes that the kernel reads. Those on the face come first."""
+    cell, sides = discretisation.cell, faces[:, 1]
+    parts = [cell.face_nodes]
+    if boundary.ghost.reads_surroundings:
+        parts.append(np.tile(np.arange(cell.node_count), (cell.face_count, 1)))
+        if not cell.simplex:
+            parts.append(normal_lines(cell)[0].reshape(cell.face_count, -1))
+    return np.hstack(parts)[sides]
+
+
+def face_rows(problem: Problem, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
+    """``[face, point, column]``: the normal, the cell's directions, fields and surroundings."""
+    discretisation = problem.discretisation
     cell, geometry = discretisation.cell, discretisation.geometry
     cells, sides = faces.T
     each, shape = np.arange(len(faces)), (len(faces), cell.points_per_face)
@@ -32,8 +46,10 @@ def face_rows(discretisation: Discretisation, boundary: Boundary, faces: np.ndar
     fields = fields[each[:, None], carrier.face_nodes[sides]]
     if cell.degree == 0:
         fields = fields.mean(axis=1, keepdims=True)
-    parts = [np.broadcast_to(p, (*shape, p.shape[2])) for p in (normals, directions, fields)]
-    return np.concatenate(parts, axis=2)
+    parts = [normals, directions, fields]
+    if problem.surroundings and boundary.ghost.reads_surroundings:
+        parts += problem.surroundings.at_faces(faces)
+    return np.concatenate([np.broadcast_to(p, (*shape, p.shape[2])) for p in parts], axis=2)
 
 
 def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: Expr) -> None:
@@ -41,26 +57,47 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     cell, gamma = problem.discretisation.cell, k.parameter(problem.gamma)
     points, size = cell.points_per_face, cell.dimension
     first_field = size + cell.directions.size
-    columns = first_field + boundary.ghost.field_count
+    first_outside = first_field + boundary.ghost.field_count
+    columns = first_outside + boundary.ghost.reads_surroundings * (COMPONENTS + 1)
     level = k.whole_argument("level")
-    inner = k.cell_argument("inner", points, integer=True)
+    reads = face_nodes(problem.discretisation, boundary, np.zeros((0, 2), dtype=int)).shape[1]
+    inner = k.cell_argument("inner", reads, integer=True)
     record = k.cell_argument("faces", points * columns).view(0, columns)
     result = k.cell_argument("result", points * COMPONENTS + 1, written=True)
     ghosts = result.view(0, COMPONENTS)
+
+    def read(row: Scalar) -> Expr:
+        return k.strided(level, inner[row], COMPONENTS)
+
+    def surroundings(j: Scalar) -> Expr:
+        outside, deeper = record[j, first_outside:], mean
+        if not cell.simplex:
+            weights = normal_lines(cell)[1]
+            first = points + cell.node_count + j * len(weights)
+            line = sum(float(weight) * read(first + m) for m, weight in enumerate(weights))
+            deeper = conditional(gt(outside[COMPONENTS], 0), mean, line)
+        return as_vector([*k.variable(deeper), *outside])
+
+    if boundary.ghost.reads_surroundings:
+        mean = k.reduction(SUM, COMPONENTS)
+        with k.each(cell.node_count) as n:
+            k.accumulate({mean: k.table(mean_weights(cell))[n] * read(points + n)})
     with k.each(points) as j:
-        fields = record[j, first_field:] if boundary.ghost.field_count else None
-        state = k.strided(level, inner[j], COMPONENTS)
-        k.set(ghosts[j], boundary.ghost(state, pad(record[j, :size]), fields))
-    if not boundary.prescribed:
+        fields = record[j, first_field:first_outside] if boundary.ghost.field_count else None
+        around = surroundings(j) if boundary.ghost.reads_surroundings else None
+        k.set(
+            ghosts[j], boundary.ghost(read(j), pad(record[j, :size]), fields, surroundings=around)
+        )
+    if not boundary.condition.prescribed:
         return
 
     report = k.cell_argument("report", len(Report), written=True)
     entropy, density, pressure = (k.reduction(MIN) for _ in range(3))
-    rate, checksum = k.reduction(MAX), k.reduction(SUM)
+    rate, checksum, inside = k.reduction(MAX), k.reduction(SUM), k.reduction(MIN)
     with k.each(points) as j:
         ghost = State(ghosts[j], gamma)
         directions = [pad(record[j, i : i + size]) for i in range(size, first_field, size)]
-        node = Node.of(ghost)
+        node, own = Node.of(ghost), State(read(j), gamma)
         k.accumulate(
             {
                 entropy: node.entropy,
@@ -68,10 +105,12 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
                 pressure: node.pressure,
                 rate: ghost.crossing_rate(directions),
                 checksum: node.density + node.pressure,
+                inside: min_value(own.density, own.pressure),
             }
         )
+    # A condition is not to blame for what it makes of a stage that has already failed.
     failure = conditional(
-        And(gt(density, 0), gt(pressure, 0)),
+        Or(And(gt(density, 0), gt(pressure, 0)), le(inside, 0)),
         0.0,
         conditional(gt(density, 0), float(Failure.GHOST_PRESSURE), float(Failure.GHOST_DENSITY)),
     )

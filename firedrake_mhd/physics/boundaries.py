@@ -2,23 +2,83 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
-from ufl import dot
+from ufl import as_vector, dot, min_value, sqrt
+from ufl.classes import Zero
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.equations import State, conserved
-from firedrake_mhd.physics.primitive import Primitive, describe, to_state
+from firedrake_mhd.physics.characteristics import Waves
+from firedrake_mhd.physics.equations import COMPONENTS, State, conserved
+from firedrake_mhd.physics.primitive import Primitive, as_three_vector, describe, to_state
+
+#: An offset of this size is a shock rather than a wave, and is only half split into waves.
+NONLINEAR = 0.3
+
+
+class BoundaryState(State):
+    """The state on the inner side of a boundary face, with what an open boundary needs to know.
+
+    Parameters
+    ----------
+    surroundings
+        The attributes below, joined in one vector.
+
+    Attributes
+    ----------
+    deeper
+        A mean of the states that lie behind this point in its cell.
+    outside
+        The state at this point before any wave reached it.
+    reach
+        How far `outside` may draw the ghost from `deeper`, in units of the way from there to here.
+    """
+
+    SURROUNDINGS = 2 * COMPONENTS + 1
+
+    def __init__(self, vector: Expr, gamma: Expr | float, surroundings: Expr) -> None:
+        super().__init__(vector, gamma)
+        self.deeper, self.outside = (
+            State(as_vector([surroundings[first + c] for c in range(COMPONENTS)]), gamma)
+            for first in (0, COMPONENTS)
+        )
+        self.reach = surroundings[2 * COMPONENTS]
 
 
 class BoundaryCondition(ABC):
-    """A rule for the state outside the boundary."""
+    """A rule for the *ghost*: the state outside the boundary, which the Riemann solver is given.
 
-    #: Whether the ghost has an entropy of its own. A copy or mirror image shares its cell's bound.
+    A subclass defines `ghost`. One that lets gas or waves pass should derive from `Outflow`, and
+    change the ghost that it gives: a copy of `inner` is unstable in subsonic flow.
+    """
+
+    #: Whether the ghost's entropy and speed can differ from its cell's, so that the filter and the
+    #: step must look at it. That is assumed of any class that defines `ghost` and does not say.
     prescribed = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "ghost" in vars(cls) and "prescribed" not in vars(cls):
+            cls.prescribed = True
+
     @abstractmethod
-    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
-        """The eight-component state outside a face with the given outward unit normal."""
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr | Primitive:
+        """The state outside a point of the boundary. It is called once, with UFL expressions.
+
+        Parameters
+        ----------
+        inner
+            The state inside, with ``density``, ``velocity``, ``magnetic_field`` and ``pressure``.
+        normal
+            The outward unit normal, with three components.
+        t
+            The time.
+
+        Returns
+        -------
+        Primitive or UFL vector
+            The vector is ``(ρ, ρv, B, E)``.
+        """
 
 
 class Dirichlet(BoundaryCondition):
@@ -29,8 +89,6 @@ class Dirichlet(BoundaryCondition):
     primitive
         A `Primitive`, or a function that takes the time, as a UFL expression, and returns one.
     """
-
-    prescribed = True
 
     def __init__(self, primitive: Primitive | Callable[[Expr], Primitive]) -> None:
         if not isinstance(primitive, Primitive) and not callable(primitive):
@@ -50,14 +108,33 @@ class Dirichlet(BoundaryCondition):
 
 
 class Outflow(BoundaryCondition):
-    """A copy of the state inside."""
+    """An open boundary: waves leave, and the gas may leave or enter at any speed.
 
-    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
-        return inner.vector
+    The waves that leave keep their values on the face. Those that enter must not, or the cell
+    would extrapolate itself, which is unstable. They take theirs from deeper in the cell, or from
+    the undisturbed state outside.
+    """
+
+    prescribed = False
+
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> State:
+        if not isinstance(inner, BoundaryState):
+            return inner
+        waves = Waves(inner, normal)
+        inward = waves.offset_to(inner.deeper)
+        pull = waves.offset_to(inner.outside) - inward
+        wanted = waves.squared_size(waves.entering(pull))
+        allowed = inner.reach * sqrt(waves.squared_size(inward) / (wanted + 1e-100))
+        offset = inward + min_value(allowed + inner.reach * 1e-30, 1) * pull
+        entering = waves.entering(offset)
+        linear = 1 / (1 + (waves.squared_size(entering) / NONLINEAR**2) ** 2)
+        return waves.moved_by(linear * entering + (1 - linear) * offset)
 
 
 class Reflecting(BoundaryCondition):
-    """A perfectly conducting slip wall: a copy with the normal parts of v and B negated."""
+    """A slip wall or plane of symmetry that no field crosses: it mirrors v and B."""
+
+    prescribed = False
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
         def mirror(vector: Expr) -> Expr:
@@ -66,3 +143,40 @@ class Reflecting(BoundaryCondition):
         return conserved(
             inner.density, mirror(inner.momentum), mirror(inner.magnetic_field), inner.energy
         )
+
+
+class Wall(BoundaryCondition):
+    """A no-slip, perfectly conducting wall. The field may thread it, and is then line-tied.
+
+    Parameters
+    ----------
+    velocity
+        The wall's motion along itself: one to three numbers or UFL expressions, or a function that
+        takes the time, as a UFL expression, and returns them.
+    """
+
+    prescribed = False
+
+    def __init__(self, velocity: Any = 0) -> None:
+        self.velocity = velocity
+        self._moves_in_time = callable(velocity) and not isinstance(velocity, Expr)
+        if not self._moves_in_time:
+            self.velocity = as_three_vector(velocity, "the wall's velocity")
+
+    @property
+    def moves(self) -> bool:
+        """Whether it was given any velocity."""
+        return self._moves_in_time or not isinstance(self.velocity, Zero)
+
+    def velocity_at(self, t: Expr) -> Expr:
+        """The velocity as it was given, with three components."""
+        velocity = self.velocity(t) if self._moves_in_time else self.velocity
+        return as_three_vector(velocity, "the wall's velocity")
+
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+        velocity = self.velocity_at(t)
+        # Flat faces that stand for a curved wall are not quite parallel to its motion.
+        sliding = velocity - dot(velocity, normal) * normal
+        momentum = 2 * inner.density * sliding - inner.momentum
+        work = 2 * dot(sliding, inner.density * sliding - inner.momentum)
+        return conserved(inner.density, momentum, inner.magnetic_field, inner.energy + work)

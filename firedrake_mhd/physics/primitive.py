@@ -9,7 +9,7 @@ from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_mhd.physics.equations import State, pad
+from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 
 
 def as_scalar(value: Any, name: str) -> Expr:
@@ -32,6 +32,18 @@ def as_three_vector(value: Any, name: str) -> Expr:
     if not isinstance(value, tuple | list) or not 1 <= len(value) <= 3:
         raise ValueError(f"{name} must have one to three components, not {describe(value)}")
     return pad([as_scalar(component, f"each component of {name}") for component in value])
+
+
+def as_components(value: Any, name: str, alternative: str = "") -> Expr:
+    """The UFL vector ``(ρ, ρv, B, E)``, from what a user's function has returned."""
+    if isinstance(value, tuple | list | np.ndarray) and len(value) == COMPONENTS:
+        value = as_vector([as_scalar(v, f"each component of {name}") for v in value])
+    if getattr(value, "ufl_shape", None) != (COMPONENTS,):
+        raise ValueError(
+            f"{name} must return {alternative}the eight components (ρ, ρv, B, E), "
+            f"not {describe(value)}"
+        )
+    return value.vector if isinstance(value, State) else value
 
 
 def describe(value: Any) -> str:
