@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from ufl import conditional, gt
 from ufl.core.expr import Expr
 
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import format_point
 from firedrake_mhd.expressions import PointFunction
 from firedrake_mhd.parallel import raise_anywhere
-from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.boundaries import BoundaryCondition, steady_ghost
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, as_components, to_state
 
@@ -30,9 +31,16 @@ class Boundary:
 
 
 def assign_boundaries(
-    conditions: Mapping[Any, BoundaryCondition], d: Discretisation, gamma: Expr, t: Expr
+    conditions: Mapping[Any, BoundaryCondition],
+    d: Discretisation,
+    gamma: Expr,
+    t: Expr,
+    balancing: Expr | None = None,
 ) -> list[Boundary]:
-    """The conditions that have faces on some rank, or a ``ValueError`` with the mesh's ids."""
+    """The conditions that have faces on some rank, or a ``ValueError`` with the mesh's ids.
+
+    While `balancing` is positive, their ghosts are those of an equilibrium.
+    """
     _require_known(conditions, d)
     labelled = d.connectivity.labelled
     named = [label for key in conditions for label in _ids(key)]
@@ -51,18 +59,28 @@ def assign_boundaries(
         counts = sum((masks[label] for label in ids), start=np.zeros_like(uses))
         uses += counts
         name = f"the condition for boundary {ids}"
-        ghost = PointFunction(partial(_ghost, condition, name, t), d, gamma, name)
+        ghost = PointFunction(partial(_ghost, condition, name, t, balancing), d, gamma, name)
         if d.comm.allreduce(int(counts.any())):
             boundaries.append(Boundary(ids, counts > 0, ghost, condition))
     _require_one_each(uses, d)
     return boundaries
 
 
-def _ghost(condition: BoundaryCondition, name: str, t: Expr, inner: State, normal: Expr) -> Expr:
+def _ghost(
+    condition: BoundaryCondition,
+    name: str,
+    t: Expr,
+    balancing: Expr | None,
+    inner: State,
+    normal: Expr,
+) -> Expr:
     ghost = condition.ghost(inner, normal, t)
     if isinstance(ghost, Primitive):
         ghost = to_state(ghost, inner.gamma)
-    return as_components(ghost, name, "a Primitive, or ")
+    ghost = as_components(ghost, name, "a Primitive, or ")
+    if balancing is None or (steady := steady_ghost(condition, ghost, inner, normal, t)) is ghost:
+        return ghost
+    return conditional(gt(balancing, 0), steady, ghost)
 
 
 def _ids(key: Any) -> tuple:

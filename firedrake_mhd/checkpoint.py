@@ -37,10 +37,11 @@ from firedrake_mhd.memory import release_unused
 from firedrake_mhd.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
+from firedrake_mhd.restart import SetUp
 from firedrake_mhd.splitting import Control, Statistics
 from firedrake_mhd.versions import versions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
 #: The name that ``CheckpointFile.load_mesh`` looks for unless it is given another.
@@ -52,7 +53,10 @@ RECORDS = {
     "floors": Floors,
     "statistics": Statistics,
     "control": Control,
+    "set_up": SetUp,
 }
+#: The functions that have the state's nodes and components. The others have one value to a cell.
+STATES = ("state", "equilibrium", "surroundings")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
 #: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
 ABSENT: dict[int, dict[str, dict[str, Any]]] = {
@@ -74,9 +78,17 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "filtered_share": 0.0,
             "max_limiting": 0.0,
         },
-        "control": {"rate": 0.0, "caution": 1.0, "largest_step": 0.0, "crawling_steps": 0},
+        "control": {
+            "rate": 0.0,
+            "caution": 1.0,
+            "largest_step": 0.0,
+            "crawling_steps": 0,
+            "source_rate": 0.0,
+        },
+        "set_up": {"sources": None, "boundaries": [], "idle_sources": []},
     }
 }
+ABSENT[2] = ABSENT[1]
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
@@ -108,6 +120,8 @@ class Checkpoint:
         ``(ρ, ρv, B, E)``. If it is altered, the run continues with new entropy bounds.
     t, degree, gamma, riemann, entropy_filter, floors, limiting, statistics
         As the solver's attributes of the same names were.
+    equilibrium
+        The run's steady state, in the same form as `state`, or ``None``.
     """
 
     mesh: Any
@@ -123,6 +137,9 @@ class Checkpoint:
     control: Control
     last_step: float
     least_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
+    equilibrium: Function | None = None
+    surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
+    set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
     origin: Stamp | None = None  #: of the file that it was loaded from
 
@@ -139,7 +156,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | No
     settings = {name: getattr(checkpoint, name) for name in NUMBERS}
     settings |= {name: asdict(getattr(checkpoint, name)) for name in RECORDS}
     functions = {
-        "state": (checkpoint.state, checkpoint.degree),
+        **{name: (getattr(checkpoint, name), checkpoint.degree) for name in STATES},
         "limiting": (checkpoint.limiting, 0),
         "least_entropy": (checkpoint.least_entropy, 0),
     }
@@ -190,12 +207,12 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     try:
         with shared_errors(comm), CheckpointFile(str(source), "r", comm=comm) as file:
             mesh = file.load_mesh(MESH_NAME)
-            state = _load_function(file, mesh, "state", degree, COMPONENTS)
-            cells = {n: _load_function(file, mesh, n, 0) for n in names if n != "state"}
+            shapes = {name: (degree, COMPONENTS) if name in STATES else (0,) for name in names}
+            found = {name: _load_function(file, mesh, name, *shapes[name]) for name in names}
     except Exception as error:
         message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
     raise_anywhere(comm, message)
-    return Checkpoint(mesh=mesh, state=state, fingerprint=_fingerprint(state), **cells, **settings)
+    return Checkpoint(mesh=mesh, fingerprint=_fingerprint(found["state"]), **found, **settings)
 
 
 def _fingerprint(state: Function) -> int:

@@ -81,20 +81,12 @@ class Quadrature:
             elif cell.dimension == 1:
                 self._face_rule = {}
         # On faces, TSFC's usual factorisation takes minutes over a Riemann solver in 3D.
-        options = self._face_rule = self._face_rule | {"metadata": {"mode": "vanilla"}}
-        if mesh.extruded:
-            self.dS = [fd.dS_v(mesh, **options), fd.dS_h(mesh, **options)]
-        else:
-            self.dS = [fd.dS(mesh, **options)]
+        self._face_rule = self._face_rule | {"metadata": {"mode": "vanilla"}}
+        self.dS = interior_measures(mesh, self._face_rule)
 
     def ds(self, label: Any) -> ufl.Measure:
         """The measure on one boundary id."""
-        options = self._face_rule
-        if label in ("bottom", "top"):
-            return (fd.ds_b if label == "bottom" else fd.ds_t)(self.mesh, **options)
-        measure = fd.ds_v if self.mesh.extruded else fd.ds
-        subdomain = "everywhere" if label == WHOLE_BOUNDARY else label
-        return measure(subdomain, domain=self.mesh, **options)
+        return boundary_measure(self.mesh, label, self._face_rule)
 
     def face_normal(self, side: str | None = None) -> tuple[Expr, Expr]:
         """The scheme's unit normal, and its face area relative to the true one."""
@@ -105,6 +97,19 @@ class Quadrature:
         normal = normal(side) if side else normal
         length = sqrt(dot(normal, normal))
         return pad(normal / length), length
+
+
+def interior_measures(mesh: Any, options: dict[str, Any]) -> list[ufl.Measure]:
+    """The measures that together cover the faces between cells."""
+    return [dS(mesh, **options) for dS in ((fd.dS_v, fd.dS_h) if mesh.extruded else (fd.dS,))]
+
+
+def boundary_measure(mesh: Any, label: Any, options: dict[str, Any]) -> ufl.Measure:
+    """The measure on one boundary id."""
+    if label in ("bottom", "top"):
+        return (fd.ds_b if label == "bottom" else fd.ds_t)(mesh, **options)
+    measure = fd.ds_v if mesh.extruded else fd.ds
+    return measure("everywhere" if label == WHOLE_BOUNDARY else label, domain=mesh, **options)
 
 
 def _hexahedron_face_rule(degree: int) -> TensorProductQuadratureRule:

@@ -32,16 +32,16 @@ DIVERGENT = 0.25
 PRIMITIVES = {"density": DENSITY, "velocity": MOMENTUM, "magnetic field": FIELD, "pressure": ENERGY}
 
 
-def initial_state(problem: Problem, primitive: Primitive) -> Function:
+def initial_state(problem: Problem, primitive: Primitive, name: str = "initial") -> Function:
     """Interpolate primitive variables, refusing any that are not finite or not positive."""
     d = problem.discretisation
-    require_primitive(primitive, d.mesh, "initial")
+    require_primitive(primitive, d.mesh, name)
     field = primitive.magnetic_field
     if primitive.vector_potential is not None:
         field = field + _discrete_curl(d, primitive.vector_potential)
     given = conserved(primitive.density, primitive.velocity, field, primitive.pressure)
     nodal = interpolated(one_sided(given, d), d.space)
-    _check(d, nodal.dat.data_ro, "the initial")
+    _check(d, nodal.dat.data_ro, f"the {name}")
 
     parts = State(nodal, problem.gamma)  # the slots of ρv and E hold v and P
     state = State.from_primitive(

@@ -24,7 +24,7 @@ class Operators:
     ----------
     solver
         Supplies the state, boundaries, sources, flux and filter settings. Its time and statistics
-        are left alone.
+        are left alone. If it has an equilibrium, `l1` and `l2` are less their values there.
 
     Attributes
     ----------
@@ -40,24 +40,23 @@ class Operators:
 
     def flux_form(self, t: float) -> Form:
         """The weak form of L1. On simplices it holds for the state as it is now."""
-        self._problem.time.assign(t)
+        self._look_at(t)
         self._flux.update()
         return self._flux.form
 
     def l1(self, t: float) -> Function:
         """Minus the divergence of the flux: `flux_form`, times the inverse mass matrix."""
-        self._problem.time.assign(t)
-        return self._flux.solve().copy(deepcopy=True)
+        self._look_at(t)
+        return self._less_steady(0, self._flux.solve().copy(deepcopy=True))
 
     def l2(self, t: float) -> Function:
         """The Powell term and the sources."""
-        self._problem.time.assign(t)
-        powell, others = forms.source_terms(self._problem, self._state, self._div_b.solve()[0])
-        return Function(self._state.function_space()).interpolate(powell + others)
+        self._look_at(t)
+        return self._less_steady(1, self._l2(self._state, self._div_b))
 
     def entropy_bound(self, t: float) -> Function:
         """For each cell, the least entropy nearby, less the tolerance: what He is to enforce."""
-        self._problem.time.assign(t)
+        self._look_at(t)
         self._kernels.load(self._state)
         self._kernels.survey()
         bound = Function(self.limiting.function_space(), name="entropy_bound")
@@ -74,6 +73,7 @@ class Operators:
             unchanged. He flattens such a cell to its mean instead.
         """
         kernels, d = self._kernels, self._problem.discretisation
+        d.require_unmoved()
         if bound is not None and getattr(bound, "function_space", list)() != d.cell_space:
             raise ValueError("bound must be a Function like those that entropy_bound returns")
         is_finite = np.isfinite(self._state.dat.data_ro).all()
@@ -87,6 +87,31 @@ class Operators:
             raise_anywhere(d.comm, message, PositivityError)
         kernels.layout.unpack(filtered, self._state)
         kernels.store_limiting(self.limiting)
+
+    def _look_at(self, t: float) -> None:
+        self._problem.discretisation.require_unmoved()
+        self._problem.time.assign(t)
+
+    def _l2(self, state: Function, div_b: forms.WeakDivergence) -> Function:
+        powell, others = forms.source_terms(self._problem, state, div_b.solve()[0])
+        return Function(state.function_space()).interpolate(powell + others)
+
+    def _less_steady(self, term: int, values: Function) -> Function:
+        if self._problem.equilibrium:
+            values -= self._steady_terms[term]
+        return values
+
+    @cached_property
+    def _steady_terms(self) -> tuple[Function, Function]:
+        """L1 and L2 of the equilibrium."""
+        problem, riemann = self._problem, RIEMANN_SOLVERS[self._solver.riemann]
+        assert problem.equilibrium is not None
+        state = problem.equilibrium.state
+        with problem.at_equilibrium():
+            l2 = self._l2(state, forms.field_divergence(problem, state))
+            if (idle := problem.idle_source_values()) is not None:
+                l2 -= idle
+            return forms.flux_divergence(problem, state, riemann).solve(), l2
 
     @cached_property
     def _flux(self) -> forms.WeakDivergence:

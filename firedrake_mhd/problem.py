@@ -1,16 +1,18 @@
 """A checked statement of what is to be solved, shared by all back ends."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from math import inf
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Constant
+from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
 from firedrake_mhd.boundary_faces import assign_boundaries
 from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.discretisation.spaces import interpolated
 from firedrake_mhd.expressions import PointFunction, Time
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
@@ -33,6 +35,20 @@ class Limits(NamedTuple):
     density_share: Any
 
 
+class Equilibrium(NamedTuple):
+    """A steady state on the nodes, and the numbers of the sources that play no part in it."""
+
+    state: Function
+    idle_sources: tuple[int, ...]
+
+
+def checked_sources(sources: Any) -> tuple[Source, ...]:
+    """Refuse anything but a list of sources."""
+    if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
+        raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
+    return tuple(sources)
+
+
 class Problem:
     """The equations, boundaries, sources and filter settings on a discretisation.
 
@@ -46,6 +62,8 @@ class Problem:
         The sum of the user's sources, or ``None``.
     surroundings
         What lies outside the open boundaries, or ``None`` if there are none.
+    equilibrium, balancing
+        An `Equilibrium` and the ``Constant`` that `at_equilibrium` sets, or ``None``.
     """
 
     def __init__(
@@ -55,6 +73,8 @@ class Problem:
         entropy_filter: EntropyFilter | None,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
+        *,
+        has_equilibrium: bool = False,
     ) -> None:
         if isinstance(gamma, Constant) and not gamma.ufl_shape:
             gamma = float(gamma)
@@ -69,12 +89,14 @@ class Problem:
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
         self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
-        if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
-            raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
-        self.sources = tuple(sources)
+        self.sources = checked_sources(sources)
         self.source = self.sum_of_sources(range(len(sources)))
         conditions = {} if boundaries is None else boundaries
-        self.boundaries = assign_boundaries(conditions, discretisation, self.gamma, self.time)
+        self.balancing = Constant(0.0) if has_equilibrium else None
+        self.equilibrium: Equilibrium | None = None
+        self.boundaries = assign_boundaries(
+            conditions, discretisation, self.gamma, self.time, self.balancing
+        )
         self.surroundings = None
         if any(boundary.ghost.reads_surroundings for boundary in self.boundaries):
             self.surroundings = Surroundings(discretisation, self.gamma, self.source)
@@ -84,6 +106,23 @@ class Problem:
         """Whether that is asked for, and a cell has room for a divergence of its own to arise."""
         cell = self.discretisation.cell
         return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
+
+    @contextmanager
+    def at_equilibrium(self, *, fluxes_only: bool = False) -> Iterator[None]:
+        """Go back to time zero, and have boundaries and kernels treat a state as the steady one."""
+        assert self.balancing is not None
+        time, balancing = self.time.dat.data, self.balancing.dat.data
+        now, time[0], balancing[0] = time[0], 0.0, 1.0 if fluxes_only else 2.0
+        try:
+            yield
+        finally:
+            time[0], balancing[0] = now, 0.0
+
+    def idle_source_values(self) -> Function | None:
+        """The sum of the sources that the equilibrium does not balance, at its nodes."""
+        assert self.equilibrium is not None
+        state, idle = self.equilibrium.state, self.sum_of_sources(self.equilibrium.idle_sources)
+        return interpolated(idle(state), state.function_space()) if idle else None
 
     def set_floors(self, floors: Floors) -> None:
         """Fill `limits`."""

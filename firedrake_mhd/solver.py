@@ -19,6 +19,7 @@ from firedrake_mhd.checkpoint import Checkpoint, write_checkpoint
 from firedrake_mhd.discretisation import Discretisation
 from firedrake_mhd.discretisation.spaces import nodal_space
 from firedrake_mhd.discretisation.stability import DAMPED_SHARE, stability_limit
+from firedrake_mhd.equilibrium import check_steady, require_resolved
 from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.initial import check_state, choose_floors, initial_state, warn_if_divergent
 from firedrake_mhd.memory import release_unused
@@ -28,7 +29,8 @@ from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.physics.sources import Source
-from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
+from firedrake_mhd.restart import SetUp
 from firedrake_mhd.splitting import Statistics, Stepper
 
 
@@ -49,6 +51,8 @@ class MHDSolver:
         A condition for each boundary id. A key is an id, a tuple of ids, or ``"on_boundary"``.
     sources
         `Gravity`, or functions ``f(state, t)`` that return eight UFL components.
+    equilibrium
+        A state that is steady under the sources at ``t = 0``. The scheme keeps it to round-off.
     riemann
         ``"rusanov"``, ``"hll"``, ``"hllc"`` or ``"hlld"``.
     entropy_filter
@@ -74,22 +78,27 @@ class MHDSolver:
         gamma: float = 5 / 3,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
+        equilibrium: Primitive | None = None,
         riemann: str = "hll",
         entropy_filter: EntropyFilter | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> None:
         _require_choices(riemann, backend)
-        problem = Problem(Discretisation(mesh, degree), gamma, entropy_filter, boundaries, sources)
+        d, is_given = Discretisation(mesh, degree), equilibrium is not None
+        problem = Problem(d, gamma, entropy_filter, boundaries, sources, has_equilibrium=is_given)
         require_sliding_walls(problem)
         state = initial_state(problem, initial)
         problem.set_floors(choose_floors(problem, state))
+        if equilibrium is not None:
+            steady = initial_state(problem, equilibrium, "equilibrium")
+            problem.equilibrium = Equilibrium(steady, check_steady(problem, equilibrium))
         if problem.surroundings:
-            problem.surroundings.take(state)
+            problem.surroundings.take(problem.equilibrium.state if problem.equilibrium else state)
         self._start(problem, state, riemann, backend, device)
         if not warn_if_field_crosses_mirror(problem, state):
-            warn_if_divergent(problem.discretisation, state, self._current_div_b())
-        release_unused(problem.discretisation.dofs.size)
+            warn_if_divergent(d, state, self._current_div_b())
+        release_unused(d.dofs.size)
 
     @classmethod
     def from_checkpoint(
@@ -97,23 +106,28 @@ class MHDSolver:
         checkpoint: Checkpoint,
         *,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
-        sources: Sequence[Source] = (),
+        sources: Sequence[Source] | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> "MHDSolver":
-        """Continue a run. Its boundaries and sources are code, so they must be given again."""
+        """Continue a run. Its boundaries and sources are code, so they must be given again.
+
+        A warning names any source that is missing. ``sources=[]`` drops them all without one.
+        """
         if not isinstance(checkpoint, Checkpoint):
             raise ValueError(
                 f"checkpoint must be what load_checkpoint(path) returns, not {checkpoint!r}"
             )
         _require_choices(checkpoint.riemann, backend)
         d = Discretisation(checkpoint.mesh, checkpoint.degree)
-        problem = Problem(d, checkpoint.gamma, checkpoint.entropy_filter, boundaries, sources)
-        problem.set_floors(checkpoint.floors)
+        problem = _resumed_problem(d, checkpoint, boundaries, sources)
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
         if problem.surroundings:
-            problem.surroundings.take(state)
+            outside = checkpoint.surroundings
+            problem.surroundings.take(
+                state if outside is None else outside, hold=outside is not None
+            )
         solver = cls.__new__(cls)
         solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)
         return solver
@@ -145,7 +159,10 @@ class MHDSolver:
             DAMPED_SHARE if problem.damps_divergence else 1.0,
             d.comm,
             d.global_cell_count,
+            has_sources=problem.source is not None,
         )
+        if problem.equilibrium:
+            require_resolved(d.comm, self._backend.balance(stepper.flux))
         stepper.move_to(saved.t if saved else 0.0)
         self._backend.load(state)
         self._backend.survey(saved.least_entropy if saved else None)
@@ -220,10 +237,15 @@ class MHDSolver:
 
     def _adopt_changes(self) -> None:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
+        problem = self._problem
+        problem.discretisation.require_unmoved()
         changed = self._backend.load(self._state) or self._is_unchecked
         if self.mesh.comm.allreduce(int(changed)):
             self._is_unchecked = True
-            check_state(self._problem, self._state, "solver.state")
+            check_state(problem, self._state, "solver.state")
+            if problem.surroundings and not problem.equilibrium and not self._stepper.t:
+                problem.surroundings.take(self._state)  # these are the initial data
+                self._backend.load(self._state)
             self._backend.survey()
             self._stepper.start()
             self._is_unchecked = False
@@ -233,6 +255,7 @@ class MHDSolver:
         self._adopt_changes()
         least_entropy = Function(self._limiting.function_space(), name="least_entropy")
         self._backend.store_entropy(least_entropy)
+        problem = self._problem
         checkpoint = Checkpoint(
             mesh=self.mesh,
             state=self._state,
@@ -247,6 +270,9 @@ class MHDSolver:
             statistics=self.statistics,
             control=self._stepper.control,
             last_step=self.dt,
+            equilibrium=problem.equilibrium.state if problem.equilibrium else None,
+            surroundings=problem.surroundings.state if problem.surroundings else None,
+            set_up=SetUp.of(problem),
         )
         self.own_files.add(write_checkpoint(checkpoint, path))
 
@@ -357,6 +383,28 @@ class MHDSolver:
     def floors(self) -> Floors:
         """The ``density`` and ``pressure`` floors and the ``entropy_tolerance`` in force."""
         return self._problem.floors
+
+
+def _resumed_problem(
+    d: Discretisation, checkpoint: Checkpoint, boundaries: Any, sources: Sequence[Source] | None
+) -> Problem:
+    saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
+    had_equilibrium = checkpoint.equilibrium is not None
+    keeps = had_equilibrium and saved.keeps_equilibrium(given)
+    try:
+        problem = Problem(
+            d, checkpoint.gamma, checkpoint.entropy_filter, boundaries, given, has_equilibrium=keeps
+        )
+    except ValueError as error:
+        if boundaries or not saved.boundaries:
+            raise
+        raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
+    problem.set_floors(checkpoint.floors)
+    if keeps:
+        problem.equilibrium = saved.equilibrium(checkpoint.equilibrium, given)
+    if (sources is None or given) and d.comm.rank == 0:
+        saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
+    return problem
 
 
 def _require_choices(riemann: Any, backend: Any) -> None:

@@ -1,8 +1,8 @@
 """The split SSPRK3 step: choosing its size, taking it, and undoing it when it fails."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from firedrake_mhd.kernels.records import Failure, Report
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 
 #: ``(a, b, c)``: the stage ``Hp[He[a uⁿ + b (u + Δt L1(u))] + b Δt L2(u)]`` sees ``t + c Δt``.
+#: Its result belongs to ``t + b (1 + c) Δt``.
 SSPRK3 = ((0.0, 1.0, 0.0), (3 / 4, 1 / 4, 1.0), (1 / 3, 2 / 3, 0.5))
 
 #: The share of the linear stability limit that an automatic step takes.
@@ -29,13 +30,24 @@ CRAWL, CRAWL_STEPS = 1e-5, 1000
 STANDSTILL = 1e-11
 #: A step is stretched by up to this share, rather than leave a sliver of time for another.
 STRETCH = 1e-6
+#: The share of the sources' time scale that a step spans unless they are sub-cycled. SSPRK3 then
+#: errs by 0.03% in each e-folding.
+SOURCE_SHARE = 0.2
+#: Sub-cycling costs about as much as so many plain steps, and is of second order only.
+SUB_CYCLING_COST = 5
+#: A step is taken again if it made waves or sources so much faster than it had allowed for.
+SURPRISE = 2
+#: The user is told once so many steps have been rejected, beyond this share of those accepted.
+#: A cause that lasts rejects one for every three, as the step keeps growing back.
+WASTED_STEPS, USUAL_WASTE = 50, 0.2
 
 TROUBLE = {
     Failure.NONE: "the state is not finite",
     Failure.PRESSURE: "a cell's mean pressure falls below the floor",
     Failure.DENSITY: "a cell's mean density falls below the floor",
-    Failure.GHOST_PRESSURE: "the Dirichlet pressure is not positive",
-    Failure.GHOST_DENSITY: "the Dirichlet density is not positive",
+    Failure.GHOST_PRESSURE: "a boundary condition's or Dirichlet pressure is not positive",
+    Failure.GHOST_DENSITY: "a boundary condition's or Dirichlet density is not positive",
+    Failure.SOURCE: "a source is too erratic to follow",
 }
 
 
@@ -46,7 +58,9 @@ class PositivityError(RuntimeError):
 class Backend(Protocol):
     """Computes stages, and knows nothing of time."""
 
-    def stage(self, number: int, start_weight: float, step: float, flux: RiemannSolver) -> None: ...
+    def stage(
+        self, number: int, values: Sequence[float], flux: RiemannSolver, sub_cycles: bool
+    ) -> None: ...
 
     def report(self) -> np.ndarray: ...
 
@@ -88,19 +102,21 @@ class Control:
     caution: float = 1.0  #: under 1 for a while after a failure
     largest_step: float = 0.0
     crawling_steps: int = 0
+    source_rate: float = 0.0  #: the highest rate at which the sources have lately acted
 
 
 @cache
-def _combine_reports() -> MPI.Op:
-    def combine(incoming: Any, result: Any, _: Any) -> None:
-        a, b = np.frombuffer(incoming), np.frombuffer(result)
-        sums = slice(Report.FILTERED, None)
-        with np.errstate(all="ignore"):
-            total = a[sums] + b[sums]
-            np.maximum(a, b, out=b)
-        b[sums] = total
+def _report_reduction(length: int) -> tuple[MPI.Datatype, MPI.Op]:
+    """A whole report is one element, since MPI may split a buffer between any two elements."""
 
-    return MPI.Op.Create(combine, commute=True)
+    def combine(incoming: Any, result: Any, _: Any) -> None:
+        a, b = (np.frombuffer(buffer).reshape(-1, length) for buffer in (incoming, result))
+        with np.errstate(all="ignore"):
+            sums = a[:, Report.FILTERED :] + b[:, Report.FILTERED :]
+            np.maximum(a, b, out=b)
+        b[:, Report.FILTERED :] = sums
+
+    return MPI.DOUBLE.Create_contiguous(length).Commit(), MPI.Op.Create(combine, commute=True)
 
 
 class Stepper:
@@ -113,6 +129,8 @@ class Stepper:
     limit, stable_share
         The largest stable product of the step and the crossing rate without damping, and the share
         of it that is stable with the damping in use.
+    has_sources
+        Whether anything but the boundaries can make the waves much faster within a step.
 
     Attributes
     ----------
@@ -129,6 +147,7 @@ class Stepper:
         stable_share: float,
         comm: MPI.Comm,
         cell_count: int,
+        has_sources: bool = False,
     ) -> None:
         self.backend, self.flux, self.comm = backend, flux, comm
         self.limit, self._automatic = stable_share * limit, SAFETY * limit
@@ -137,7 +156,8 @@ class Stepper:
         self.statistics, self.control = Statistics(), Control()
         self.poll: Callable[[], int] = lambda: 0
         self.polled = 0
-        self._has_warned = False
+        self._has_sources, self._wasted = has_sources, 0.0
+        self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 
     def move_to(self, t: float) -> None:
@@ -145,10 +165,11 @@ class Stepper:
         self.t = self._time[0] = t
 
     def start(self) -> None:
-        """Take note of a state that the back end has just surveyed."""
+        """Take note of a new state that the back end has just surveyed, and forget the old."""
         report = self._global_report()
         if not self._is_sound(report):
             raise ValueError(self._describe(self.backend.locate_failure()))
+        self.control = replace(self.control, largest_step=0.0, crawling_steps=0)
         self._note(report)
 
     def stable_step(self) -> float:
@@ -159,25 +180,42 @@ class Stepper:
         """Take one accepted step, of at most `dt` or the stable size, and not beyond `t_stop`."""
         control, stable, remaining = self.control, self.stable_step(), t_stop - self.t
         if dt is not None and min(dt, remaining) * control.rate > self.limit:
-            self._warn_unstable(dt)
+            self._warn(
+                "unstable",
+                f"dt = {dt:.3g} is above the stability limit, {self.limit / control.rate:.3g} "
+                f"at t = {self.t:.6g}: leave dt out to have a stable step chosen",
+            )
         full = dt or stable
         while True:
             wanted = control.caution * full
             # How far failures have pushed the step below what stability alone would allow.
             setback = min(1.0, wanted / min(full, stable))
             self._refuse_stall(setback * stable, setback)
+            haste = min(wanted, remaining) * control.source_rate / SOURCE_SHARE
+            sub_cycles = haste > (1 if dt else SUB_CYCLING_COST)
+            if haste > 1 and not sub_cycles:
+                wanted = SOURCE_SHARE / control.source_rate
             arrives = remaining <= wanted * (1 + STRETCH)
             size = remaining if arrives else wanted
-            report = self._attempt(size, self.flux if setback >= OWN_FLUX else flux_fallback)
-            # An inflow that starts during the step is not known beforehand.
-            overtaken = dt is None and size * report[Report.GHOST_RATE] > self.limit
-            if self._is_sound(report) and not overtaken:
+            flux = self.flux if setback >= OWN_FLUX else flux_fallback
+            report = self._attempt(size, flux, sub_cycles)
+            source_rate = float(report[Report.SOURCE_RATE])
+            outrun = not sub_cycles and SURPRISE * SOURCE_SHARE < size * source_rate < np.inf
+            overtaken = dt is None and self._is_overtaken(size, report)
+            if self._is_sound(report) and not (overtaken or outrun):
                 break
-            self.statistics.rejected_steps += 1
-            self._last_failure = self.backend.locate_failure()
+            self._count_rejection()
+            if outrun:
+                control.source_rate = source_rate
+                continue
             control.caution = size / full / 2
+            if overtaken:  # by something from outside, so the earlier steps are no measure
+                control.largest_step = 0.0
 
         self.backend.accept()
+        # A source that acts now and then is not forgotten at once, or every other step would fail.
+        control.source_rate = max(control.source_rate / 2, np.nan_to_num(source_rate))
+        self._wasted = max(self._wasted - USUAL_WASTE, 0)
         self.move_to(t_stop if arrives else self.t + size)
         self.last_step = size
         control.largest_step = max(control.largest_step, min(size, stable))
@@ -189,11 +227,29 @@ class Stepper:
         control.caution = min(1.0, control.caution * RECOVERY * excess)
         self._count(report)
 
-    def _attempt(self, dt: float, flux: RiemannSolver) -> np.ndarray:
+    def _is_overtaken(self, size: float, report: np.ndarray) -> bool:
+        """An inflow or a heating that starts during the step is not known beforehand."""
+        heated = self._has_sources and size * report[Report.RATE] > SURPRISE * self.limit
+        return heated or size * report[Report.GHOST_RATE] > self.limit
+
+    def _count_rejection(self) -> None:
+        self.statistics.rejected_steps += 1
+        self._last_failure = self.backend.locate_failure()
+        self._wasted += 1
+        if self._wasted > WASTED_STEPS and "rejections" not in self._warnings:
+            self._warn(
+                "rejections",
+                f"{self.statistics.rejected_steps} steps have been rejected by t = {self.t:.6g}, "
+                f"for {self.statistics.steps} taken, which makes the run slow. The last was "
+                f"rejected because {self._describe(self._last_failure)}",
+            )
+
+    def _attempt(self, dt: float, flux: RiemannSolver, sub_cycles: bool) -> np.ndarray:
         try:
             for number, (a, b, c) in enumerate(SSPRK3):
                 self._time[0] = self.t + c * dt
-                self.backend.stage(number, a, b * dt, flux)
+                values = a, b * dt, number == 0, number == 2, c * dt, b * (1 + c) * dt
+                self.backend.stage(number, values, flux, sub_cycles)
         finally:
             self._time[0] = self.t
         return self._global_report()
@@ -201,7 +257,8 @@ class Stepper:
     def _global_report(self) -> np.ndarray:
         report = np.append(self.backend.report(), self.poll())
         if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, report, op=_combine_reports())
+            element, combine = _report_reduction(len(report))
+            self.comm.Allreduce(MPI.IN_PLACE, [report, 1, element], op=combine)
         self.polled = int(report[-1])
         return report
 
@@ -222,14 +279,10 @@ class Stepper:
         totals.flattened_cells += int(report[Report.FLATTENED])
         totals.max_limiting = max(totals.max_limiting, float(report[Report.MAX_LIMITING]))
 
-    def _warn_unstable(self, dt: float) -> None:
-        if not self._has_warned and self.comm.rank == 0:
-            warnings.warn(
-                f"dt = {dt:.3g} is above the stability limit, {self.limit / self.control.rate:.3g} "
-                f"at t = {self.t:.6g}: leave dt out to have a stable step chosen",
-                stacklevel=2,
-            )
-        self._has_warned = True
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._warnings and self.comm.rank == 0:
+            warnings.warn(message, stacklevel=2)
+        self._warnings.add(kind)
 
     def _refuse_stall(self, size: float, setback: float) -> None:
         control = self.control

@@ -80,7 +80,7 @@ class Surroundings:
         self.revision += 1
 
     def at_faces(self, faces: np.ndarray) -> list[np.ndarray]:
-        """The undisturbed state and the reach at ``(cell, face)`` pairs: ``[face, point, part]``."""
+        """The undisturbed state and the reach at ``(cell, face)`` pairs, point by point."""
         d, (cells, sides) = self.discretisation, faces.T
         dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
         # Where it has no reach, any admissible state will do.

@@ -1,5 +1,7 @@
 """The reference back end: weak forms through ``assemble``, then the filter's ``par_loop``."""
 
+from functools import partial
+
 from firedrake import Function
 
 from firedrake_mhd import forms
@@ -23,13 +25,18 @@ class AssembledBackend(FusedBackend):
         shape = self.layout.batches, self.layout.cell_rows - 1, device.lanes
         self._terms = {}
         for name in ("l1", "powell", "sources"):
-            self._buffers[name] = device.zeros(shape[0] * shape[1] * shape[2])
+            self._buffers[name] = self._nodal_buffer()
             self._terms[name] = self._buffers[name].reshape(shape)
 
-    def _bind_stage(self, flux: RiemannSolver, source: int, target: int) -> Launch:
+    def _bind_stage(
+        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+    ) -> Launch:
         if flux not in self._l1:
             self._l1[flux] = forms.flux_divergence(self.problem, self._input, flux)
-        k = self._kernel("limit", lambda k: limiting_stage(k, self.problem, self._stage))
+        describe = partial(
+            limiting_stage, problem=self.problem, stage=self._stage, sub_cycles=sub_cycles
+        )
+        k = self._kernel("limit", describe, sub_cycles)
         limit, layout = self._bind(k, source, target), self.layout
 
         def launch() -> None:

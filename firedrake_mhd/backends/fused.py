@@ -1,6 +1,6 @@
 """One fused kernel for each stage, on any device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from firedrake_mhd.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.discretisation.layout import Layout, deinterleave, interleave
+from firedrake_mhd.kernels.balance import TERMS
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
 from firedrake_mhd.kernels.single import survey
@@ -43,6 +44,7 @@ class FusedBackend:
         self._accepted, self._spare, self._middle = 0, 1, 2
         self._launches: dict[tuple, Launch] = {}
         self._kernels: dict[Any, KernelBuilder] = {}
+        self._balanced_flux: RiemannSolver | None = None
 
         # Boundary faces report in batches of their own, after those of the cells.
         sizes = [layout.batches, *(len(faces) // lanes for faces in layout.boundary_faces)]
@@ -70,15 +72,39 @@ class FusedBackend:
 
     # Stepping
 
-    def stage(self, number: int, start_weight: float, step: float, flux: RiemannSolver) -> None:
-        """Compute stage 0, 1 or 2 from the one before, given ``a`` and ``b Δt``."""
-        self._stage_values[:] = start_weight, step, number == 0, number == 2
+    def stage(
+        self, number: int, values: Sequence[float], flux: RiemannSolver, sub_cycles: bool
+    ) -> None:
+        """Compute stage 0, 1 or 2 from the one before, given the values of its `Stage`."""
+        if self._balanced_flux not in (None, flux):
+            self.balance(flux)
+        self._stage_values[:] = values
         source = (self._accepted, self._spare, self._middle)[number]
-        target = self._middle if number == 1 else self._spare
-        key = flux, self._accepted, source, target
-        if key not in self._launches:
-            self._launches[key] = self._bind_stage(flux, source, target)
-        self._launches[key]()
+        self._launch_stage(flux, sub_cycles, source, self._middle if number == 1 else self._spare)
+
+    def balance(self, flux: RiemannSolver) -> np.ndarray | None:
+        """Record what a stage makes of the equilibrium. Says where the filter would alter it."""
+        problem, device, layout = self.problem, self.device, self.layout
+        assert problem.equilibrium is not None
+        state, is_first = problem.equilibrium.state, self._balanced_flux is None
+        if is_first:
+            self._buffers["equilibrium"] = device.array(self._packed(state))
+            for term in TERMS if problem.source else TERMS[:-1]:
+                self._buffers[f"steady_{term}"] = self._nodal_buffer()
+        level = np.zeros(layout.size)
+        layout.pack(state, layout.cell_part(level))
+        device.write(self._levels[self._middle], level)
+        self._stage_values[:] = 0
+        self._stage_values[Stage.FIRST] = 1
+        with problem.at_equilibrium(fluxes_only=not is_first):
+            self._launch_stage(flux, False, self._middle, self._spare)
+            if is_first and (idle := problem.idle_source_values()) is not None:
+                steady = self._buffers["steady_sources"]
+                device.write(steady, device.read(steady) - self._packed(idle).ravel())
+        self._balanced_flux = flux
+        altered = np.flatnonzero(self._host_report()[: layout.batches, Report.LIMITING] > 0)
+        centres = problem.discretisation.geometry.centres
+        return centres[layout.cells[altered[0]]] if len(altered) else None
 
     def report(self) -> np.ndarray:
         """This rank's `Report` on the stages since the last first one."""
@@ -135,7 +161,8 @@ class FusedBackend:
 
     def apply(self, kernel: Callable[[KernelBuilder, Problem], None]) -> np.ndarray:
         """Run one of `kernels.single` on the accepted state, and return its result's batches."""
-        self._stage_values[:] = 0, 0, True, True
+        self._stage_values[:] = 0
+        self._stage_values[[Stage.FIRST, Stage.LAST]] = 1
         key = kernel, self._accepted
         if key not in self._launches:
             k = self._kernel(kernel.__name__, lambda k: kernel(k, self.problem))
@@ -159,6 +186,14 @@ class FusedBackend:
     def store_div_b(self, div_b: Function) -> None:
         """Compute the global ``∇·B`` of the accepted state."""
         self.layout.unpack(self.apply(survey), div_b)
+
+    def _nodal_buffer(self) -> Buffer:
+        return self.device.zeros(len(self.layout.cells) * (self.layout.cell_rows - 1))
+
+    def _packed(self, function: Function) -> np.ndarray:
+        batches = np.zeros((self.layout.batches, self.layout.cell_rows - 1, self.device.lanes))
+        self.layout.pack(function, batches)
+        return batches
 
     def _host_level(self) -> np.ndarray:
         return self.device.read(self._levels[self._accepted])
@@ -202,9 +237,23 @@ class FusedBackend:
 
     # Kernels
 
-    def _bind_stage(self, flux: RiemannSolver, source: int, target: int) -> Launch:
-        k = self._kernel("stage", lambda k: fused_stage(k, self.problem, self._stage, flux), flux)
-        return self._bind(k, source, target)
+    def _launch_stage(
+        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+    ) -> None:
+        key = flux, sub_cycles, self._accepted, source, target
+        if key not in self._launches:
+            if sub_cycles and "gains" not in self._buffers:
+                self._buffers["gains"] = self._nodal_buffer()
+            self._launches[key] = self._bind_stage(flux, sub_cycles, source, target)
+        self._launches[key]()
+
+    def _bind_stage(
+        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+    ) -> Launch:
+        def describe(k: KernelBuilder) -> None:
+            fused_stage(k, self.problem, self._stage, flux, sub_cycles)
+
+        return self._bind(self._kernel("stage", describe, (flux, sub_cycles)), source, target)
 
     def _kernel(
         self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None
@@ -212,10 +261,11 @@ class FusedBackend:
         if (name, variant) in self._kernels:
             return self._kernels[name, variant]
         problem, d = self.problem, self.problem.discretisation
-        own = [problem.gamma, problem.limits, self._stage]
+        own = [problem.gamma, problem.limits, self._stage, problem.balancing]
         entropy_filter = problem.entropy_filter
         settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
-        key = name, variant, d.cell, d.geometry.affine, settings, self.device.schedule_key
+        shape = d.cell, d.geometry.affine, problem.balancing is None
+        key = name, variant, shape, settings, self.device.schedule_key
         is_reusable = problem.source is None and self.device.schedule_key is not None
         if is_reusable and key in DESCRIBED:
             k, roles = DESCRIBED[key]

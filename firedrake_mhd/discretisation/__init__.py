@@ -1,5 +1,6 @@
 """What the kernels need to know about a mesh, as NumPy tables."""
 
+import zlib
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +42,15 @@ class Discretisation:
         self.dofs = dofs_at(self.space, self.cell.nodes)
         centre = self.cell.vertices.mean(axis=0, keepdims=True)
         self.cell_dofs = dofs_at(self.cell_space, centre)[:, 0]
+        self._coordinates = zlib.crc32(mesh.coordinates.dat.data_ro)
+
+    def require_unmoved(self) -> None:
+        """Refuse, on all ranks, a mesh that no longer has the shape that the tables describe."""
+        if self.comm.allreduce(zlib.crc32(self.mesh.coordinates.dat.data_ro) != self._coordinates):
+            raise ValueError(
+                "the mesh's coordinates have changed since the solver was made. Move the mesh "
+                "first, or put them back to go on with this solver"
+            )
 
     @cached_property
     def global_cell_count(self) -> int:

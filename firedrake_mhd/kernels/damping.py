@@ -39,8 +39,8 @@ def damp_finest_modes(cell: Cell, state: Array, mean: Slot, step: Expr) -> None:
             k.set(state[n], state[n] - loss * (finest[n] - drift))
 
 
-def damp_divergence(cell: Cell, state: Array, mean: Slot, step: Expr) -> None:
-    """Add a `step` of the `divergence_flux` of the stage's input, none of which leaves the cell.
+def damp_divergence(cell: Cell, source: Array, state: Array, mean: Slot, step: Expr) -> None:
+    """Add a `step` of the `divergence_flux` of the field in `source`. None of it leaves the cell.
 
     Powell's term only carries ``∇·B`` with the flow, so it would pile up where the flow stagnates.
     """
@@ -57,7 +57,7 @@ def damp_divergence(cell: Cell, state: Array, mean: Slot, step: Expr) -> None:
         uniform = k.variable(diffusion(0))
     weighted_div_b = k.nodal()  # times the Jacobian
     for axis, derivative in enumerate(reference.derivatives):
-        with each_product(k, derivative, cell.current.part(FIELD.start, size)) as (n, slope):
+        with each_product(k, derivative, source.part(FIELD.start, size)) as (n, slope):
             so_far = weighted_div_b[n] if axis else 0
             k.set(weighted_div_b[n], so_far + dot(geometry.metric(n)[axis], pad(slope)))
 

@@ -24,9 +24,10 @@ class Report(IntEnum):
     MAX_LIMITING = 3
     MINUS_PRESSURE = 4
     FAILURE = 5  #: a `Failure`
-    FILTERED = 6
-    FLATTENED = 7
-    CHECKSUM = 8  #: not finite if the state is not: kernels built with -ffast-math cannot tell
+    SOURCE_RATE = 6  #: at which the sources act, at its highest during the step
+    FILTERED = 7
+    FLATTENED = 8
+    CHECKSUM = 9  #: not finite if the state is not: kernels built with -ffast-math cannot tell
 
 
 class Failure(IntEnum):
@@ -37,6 +38,7 @@ class Failure(IntEnum):
     DENSITY = 2
     GHOST_PRESSURE = 3
     GHOST_DENSITY = 4
+    SOURCE = 5
 
 
 class Stage(IntEnum):
@@ -46,6 +48,8 @@ class Stage(IntEnum):
     STEP = 1  #: b Δt
     FIRST = 2
     LAST = 3
+    ELAPSED = 4  #: from the step's start to the stage's input
+    SPAN = 5  #: from the step's start to the stage's result
 
 
 def geometry_parts(discretisation: Discretisation, cells: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 from ufl import as_vector, dot, min_value, sqrt
 from ufl.classes import Zero
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_mhd.physics.characteristics import Waves
 from firedrake_mhd.physics.equations import COMPONENTS, State, conserved
@@ -81,6 +82,27 @@ class BoundaryCondition(ABC):
         """
 
 
+def steady_ghost(
+    condition: BoundaryCondition, ghost: Expr, inner: State, normal: Expr, t: Expr
+) -> Expr:
+    """The condition's `ghost` for an equilibrium, without whatever in it may drive a flow."""
+    if isinstance(condition, Wall):
+        momentum = _mirrored(inner.momentum, normal)
+        return conserved(inner.density, momentum, inner.magnetic_field, inner.energy)
+    if isinstance(condition, Dirichlet):
+        if condition.primitive_at(t).vector_potential is None:
+            return inner.vector
+        # The ghost has the potential's exact curl, and the cell only its discrete one.
+        field = State(ghost, inner.gamma).magnetic_field
+        parts = inner.density, inner.velocity, field, inner.pressure
+        return State.from_primitive(*parts, inner.gamma).vector
+    return inner.vector if any(node is t for node in traverse_unique_terminals(ghost)) else ghost
+
+
+def _mirrored(vector: Expr, normal: Expr) -> Expr:
+    return vector - 2 * dot(vector, normal) * normal
+
+
 class Dirichlet(BoundaryCondition):
     """A given state outside the boundary.
 
@@ -98,13 +120,17 @@ class Dirichlet(BoundaryCondition):
             )
         self.primitive = primitive
 
-    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+    def primitive_at(self, t: Expr) -> Primitive:
+        """The given state."""
         primitive = self.primitive if isinstance(self.primitive, Primitive) else self.primitive(t)
         if not isinstance(primitive, Primitive):
             raise ValueError(
                 f"Dirichlet's function must return a Primitive, not {describe(primitive)}"
             )
-        return to_state(primitive, inner.gamma).vector
+        return primitive
+
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+        return to_state(self.primitive_at(t), inner.gamma).vector
 
 
 class Outflow(BoundaryCondition):
@@ -125,7 +151,8 @@ class Outflow(BoundaryCondition):
         pull = waves.offset_to(inner.outside) - inward
         wanted = waves.squared_size(waves.entering(pull))
         allowed = inner.reach * sqrt(waves.squared_size(inward) / (wanted + 1e-100))
-        offset = inward + min_value(allowed + inner.reach * 1e-30, 1) * pull
+        # The last term lets a boundless reach act where the cell does not vary at all.
+        offset = inward + min_value(allowed + 1e-50 * inner.reach, 1) * pull
         entering = waves.entering(offset)
         linear = 1 / (1 + (waves.squared_size(entering) / NONLINEAR**2) ** 2)
         return waves.moved_by(linear * entering + (1 - linear) * offset)
@@ -137,12 +164,8 @@ class Reflecting(BoundaryCondition):
     prescribed = False
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
-        def mirror(vector: Expr) -> Expr:
-            return vector - 2 * dot(vector, normal) * normal
-
-        return conserved(
-            inner.density, mirror(inner.momentum), mirror(inner.magnetic_field), inner.energy
-        )
+        momentum, field = (_mirrored(v, normal) for v in (inner.momentum, inner.magnetic_field))
+        return conserved(inner.density, momentum, field, inner.energy)
 
 
 class Wall(BoundaryCondition):

@@ -21,4 +21,6 @@ for file in files(sys.argv[1]) or []:
     elif path.suffix == ".so":
         old = subprocess.check_output(["patchelf", "--print-rpath", path], text=True).strip()
         if moved(old) != old:
-            subprocess.run(["patchelf", "--force-rpath", "--set-rpath", moved(old), path], check=True)
+            subprocess.run(
+                ["patchelf", "--force-rpath", "--set-rpath", moved(old), path], check=True
+            )

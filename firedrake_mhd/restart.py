@@ -1,0 +1,72 @@
+"""Compare the code that a restart is given with what its checkpoint says that the run had."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from firedrake_mhd.problem import Equilibrium, Problem
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """The names of a run's sources and boundary conditions, which a file cannot hold as code.
+
+    Attributes
+    ----------
+    sources
+        ``None`` if they were not recorded.
+    idle_sources
+        As in `Equilibrium`.
+    """
+
+    sources: Sequence[str] | None = None
+    boundaries: Sequence[str] = field(default_factory=list)
+    idle_sources: Sequence[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, problem: Problem) -> "SetUp":
+        """What a checkpoint of this problem records."""
+        return cls(
+            [_name(source) for source in problem.sources],
+            [f"{_name(boundary.condition)} on {boundary.ids}" for boundary in problem.boundaries],
+            list(problem.equilibrium.idle_sources if problem.equilibrium else ()),
+        )
+
+    def match(self, sources: Sequence[Any]) -> list[int | None]:
+        """The place that each given source had in the run's list, or ``None`` for a new one."""
+        free = dict(enumerate(self.sources or ()))
+        places: list[int | None] = []
+        for source in sources:
+            places.append(next((i for i, name in free.items() if name == _name(source)), None))
+            free.pop(places[-1], None)  # type: ignore[arg-type]
+        # A function may have been renamed, but Gravity cannot.
+        renamed = (i for i, name in free.items() if name != "Gravity")
+        return [next(renamed, None) if place is None else place for place in places]
+
+    def keeps_equilibrium(self, sources: Sequence[Any]) -> bool:
+        """Whether all the sources that held it up are among those given."""
+        return set(range(len(self.sources or ()))) <= {*self.match(sources), *self.idle_sources}
+
+    def equilibrium(self, state: Any, sources: Sequence[Any]) -> Equilibrium:
+        """With any new source left to act in full."""
+        idle = (None, *self.idle_sources)
+        places = enumerate(self.match(sources))
+        return Equilibrium(state, tuple(number for number, place in places if place in idle))
+
+    def warn_of_missing(self, sources: Sequence[Any], *, drops_equilibrium: bool) -> None:
+        """Name the sources that the run had and the restart has not."""
+        places = self.match(sources)
+        missing = [name for i, name in enumerate(self.sources or ()) if i not in places]
+        if missing:
+            warnings.warn(
+                f"the run that wrote this checkpoint had the sources {list(self.sources or ())}, "
+                f"and goes on without {missing}"
+                + ", and so without its equilibrium" * drops_equilibrium
+                + ". Give them again, as from_checkpoint(..., sources=[...])",
+                stacklevel=4,
+            )
+
+
+def _name(code: Any) -> str:
+    return getattr(code, "__name__", type(code).__name__)
