@@ -1,7 +1,8 @@
 """How far a state is from being steady, beside the forces that act in it."""
 
-from ufl import Identity, as_vector, dot, grad, sqrt
+from ufl import Identity, as_ufl, as_vector, dot, grad, sqrt
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from firedrake_mhd.physics.equations import State
 
@@ -26,6 +27,8 @@ def squared_stress_gradient(state: State, direction: Expr | None = None) -> Expr
     """
 
     def squared_slope(quantity: Expr) -> Expr:
+        if not extract_domains(quantity):
+            return as_ufl(0.0)
         slope = grad(quantity) if direction is None else dot(grad(quantity), direction)
         return slope**2
 
