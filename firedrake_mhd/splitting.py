@@ -26,7 +26,9 @@ OWN_FLUX, HOPELESS = 2.0**-4.5, 2.0**-30
 RECOVERY = 1.25
 #: A run has stalled if its step is under this share of its largest for so many steps in a row.
 CRAWL, CRAWL_STEPS = 1e-5, 1000
-#: Under this share it has stalled at once.
+#: A step that is this share of the time to go will never get there.
+ENDLESS = 1e-7
+#: Under this share of its largest, the run has stalled at once.
 STANDSTILL = 1e-11
 #: A step is stretched by up to this share, rather than leave a sliver of time for another.
 STRETCH = 1e-6
@@ -189,7 +191,7 @@ class Stepper:
         while True:
             wanted = control.caution * full
             # How far failures have pushed the step below what stability alone would allow.
-            setback = min(1.0, wanted / min(full, stable))
+            setback = min(1.0, wanted / min(full, stable, remaining))
             self._refuse_stall(setback * stable, setback)
             haste = min(wanted, remaining) * control.source_rate / SOURCE_SHARE
             sub_cycles = haste > (1 if dt else SUB_CYCLING_COST)
@@ -209,8 +211,10 @@ class Stepper:
                 control.source_rate = source_rate
                 continue
             control.caution = size / full / 2
-            if overtaken:  # by something from outside, so the earlier steps are no measure
-                control.largest_step = 0.0
+            if overtaken:
+                # By something from outside, so only the time still to go is a measure of a stall.
+                measure = ENDLESS * remaining / CRAWL if remaining < np.inf else 0.0
+                control.largest_step = min(control.largest_step, measure)
 
         self.backend.accept()
         # A source that acts now and then is not forgotten at once, or every other step would fail.
@@ -224,7 +228,8 @@ class Stepper:
         self._note(report)
         # If faster waves now account for the small step, there is no call for caution as well.
         excess = max(1.0, full / (dt or self.stable_step()))
-        control.caution = min(1.0, control.caution * RECOVERY * excess)
+        # Nor does a step that was short anyway say much about a long one.
+        control.caution = min(1.0, max(control.caution * RECOVERY * excess, arrives * OWN_FLUX))
         self._count(report)
 
     def _is_overtaken(self, size: float, report: np.ndarray) -> bool:

@@ -39,6 +39,23 @@ def pressure_of(u, gamma=GAMMA):
     return (gamma - 1) * (u[..., 7] - motion / 2 - field / 2)
 
 
+def mach_number(solver):
+    """The highest on any rank."""
+    u = solver.state.dat.data_ro
+    squares = (u[:, 1:4] ** 2).sum(axis=1) / (u[:, 0] * solver.gamma * pressure_of(u, solver.gamma))
+    return max(solver.mesh.comm.allgather(squares.max(initial=0))) ** 0.5
+
+
+def distance(solver, computed, exact):
+    """In L2, by a quadrature that is finer than the scheme's."""
+    return fd.assemble((computed - exact) ** 2 * fd.dx(degree=2 * solver.degree + 3)) ** 0.5
+
+
+def orders(errors):
+    """Between meshes that are each twice as fine."""
+    return np.log2(np.divide(errors[:-1], errors[1:]))
+
+
 def is_positive(solver):
     u = solver.state.dat.data_ro
     return bool((u[:, 0] > 0).all() and (pressure_of(u, solver.gamma) > 0).all())

@@ -5,28 +5,23 @@ from itertools import product
 
 import firedrake as fd
 import numpy as np
-from support import GAMMA, pressure_of
+from support import GAMMA
 
 from firedrake_mhd import Dirichlet, MHDSolver, Outflow, Primitive, Reflecting, Wall
 from firedrake_mhd.cases.meshes import box
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 CONDITIONS = ("Outflow", "Dirichlet", "Reflecting", "Wall")
+WALLS = CONDITIONS[2:]
 AMPLITUDE = 1e-6
-#: Each as (cell, degree, domain, condition, Mach number, whether there is a field).
-SET_UPS = [
-    set_up
-    for set_up in product(CELLS, (1, 2, 3, 4), ("box", "disk"), CONDITIONS, (0, 0.3, 2), (0, 1))
-    if (set_up[0], set_up[2]) != ("interval", "disk")
-]
 
 
 @cache
-def domain(cell, shape, periodic=""):
+def domain(cell, shape):
     """Of unit width. In 3D a disk is a cylinder, unless it is made of tetrahedra."""
     size = {"interval": 8, "triangle": 4, "quadrilateral": 5}.get(cell, 3)
     if shape == "box":
-        return box(cell, size, periodic=periodic)
+        return box(cell, size, periodic="")
     if cell == "hexahedron":
         return fd.ExtrudedMesh(domain("quadrilateral", "disk"), 2)
     if cell == "quadrilateral":
@@ -41,25 +36,36 @@ def domain(cell, shape, periodic=""):
     return mesh
 
 
-def uniform_flow(cell, shape, condition, mach, magnetised):
-    """The mesh, and a velocity and field that its boundaries let be, or None if there are none."""
-    flow, field = np.array([0.8, 0.48, 0.36]), np.array([0.5, -0.7, 0.4])
-    periodic = ""
-    if condition in ("Reflecting", "Wall"):
-        # Only these directions run along every wall.
-        along = np.array([0, cell == "interval", cell in CELLS[:3]], dtype=float)
-        if shape == "box" and cell != "interval":
-            periodic, along[0] = "x", 1
-        if not along.any() and (mach or (magnetised and condition == "Reflecting")):
-            return None
-        flow = along * flow / (np.linalg.norm(along * flow) or 1)
-        field = field if condition == "Wall" else along * field
-    return domain(cell, shape, periodic), mach * flow, magnetised * field
+def along_walls(cell, shape):
+    """The axes that run along every wall. A box has walls on all sides but those across x."""
+    return np.array([shape == "box" and cell != "interval", cell == "interval", cell in CELLS[:3]])
+
+
+def exists(cell, degree, shape, condition, mach, magnetised):
+    """Whether there is such a domain, and a uniform flow that its boundaries let be."""
+    runs_along = mach or (magnetised and condition == "Reflecting")
+    is_blocked = condition in WALLS and runs_along and not along_walls(cell, shape).any()
+    return (cell, shape) != ("interval", "disk") and not is_blocked
+
+
+SET_UPS = [
+    set_up
+    for set_up in product(CELLS, (1, 2, 3, 4), ("box", "disk"), CONDITIONS, (0, 0.3, 2), (0, 1))
+    if exists(*set_up)
+]
 
 
 def growth(cell, degree, shape, condition, mach, magnetised):
-    """The perturbation's largest value after 10 and 20 sound crossings, over that at the start."""
-    mesh, velocity, field = uniform_flow(cell, shape, condition, mach, magnetised)
+    """The perturbation's size after 10 and 20 sound crossings, over that at the start.
+
+    The size is the root of its energy, which waves keep as they travel.
+    """
+    mesh = domain(cell, shape)
+    velocity, field = np.array([0.8, 0.48, 0.36]), magnetised * np.array([0.5, -0.7, 0.4])
+    if condition in WALLS:
+        velocity = velocity * along_walls(cell, shape)
+        field = field if condition == "Wall" else field * along_walls(cell, shape)
+    velocity = mach * velocity / (np.linalg.norm(velocity) or 1)
     density, pressure = 1.0, 1 / GAMMA
     motion, magnetic = fd.Constant(velocity), fd.Constant(field)
     flow = Primitive(density=density, pressure=pressure, velocity=motion, magnetic_field=magnetic)
@@ -69,7 +75,11 @@ def growth(cell, degree, shape, condition, mach, magnetised):
         "Reflecting": Reflecting(),
         "Wall": Wall(motion),
     }
-    solver = MHDSolver(mesh, flow, degree=degree, boundaries={"on_boundary": conditions[condition]})
+    boundaries = {"on_boundary": conditions[condition]}
+    if condition in WALLS and along_walls(cell, shape)[0]:
+        sides = {"tetrahedron": (5, 6), "hexahedron": ("bottom", "top")}.get(cell, ())
+        boundaries = {(1, 2): Outflow(), (3, 4, *sides): conditions[condition]}
+    solver = MHDSolver(mesh, flow, degree=degree, boundaries=boundaries)
 
     # Noise at every node, and a wave as long as the domain, in the density, motion and pressure.
     u, rng = solver.state.dat.data, np.random.default_rng(degree)
@@ -84,9 +94,10 @@ def growth(cell, degree, shape, condition, mach, magnetised):
     u[:, 7] = (pressure + change[:, 4]) / (GAMMA - 1) + kinetic + field @ field / 2
 
     def size():
-        u = solver.state.dat.data_ro
-        parts = [u[:, 0] - density, u[:, 1:4] / u[:, :1] - velocity, u[:, 4:7] - field]
-        return np.linalg.norm(np.column_stack([*parts, pressure_of(u) - pressure]), axis=1).max()
+        sound = solver.pressure - pressure
+        parts = [sound, solver.density - density - sound, solver.velocity - motion]
+        energy = sum(part**2 for part in [*parts, solver.magnetic_field - magnetic])
+        return fd.assemble(energy * solver.dx) ** 0.5
 
     sizes = [size()]
     for t in 10, 20:

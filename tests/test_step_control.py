@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import NO_ENTROPY_BOUND, explosion, is_positive, total
 
-from firedrake_mhd import Dirichlet, MHDSolver, Outflow, PositivityError, Primitive
+from firedrake_mhd import Dirichlet, MHDSolver, Operators, Outflow, PositivityError, Primitive
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.meshes import box
 
@@ -160,3 +160,35 @@ def test_hard_problems_finish_with_the_defaults(name, cells, riemann):
         assert total(solver, solver.density) == pytest.approx(mass, rel=1e-12)
     if name == "leblanc":
         assert solver.statistics.steps < 500
+
+
+def test_a_blast_written_into_cold_gas_is_not_measured_by_the_steps_before_it():
+    solver = MHDSolver(box("interval", 64), Primitive(density=1, pressure=1e-12), degree=2)
+    solver.step()
+    (x,) = fd.SpatialCoordinate(solver.mesh)
+    blast = fd.as_vector([0] * 7 + [fd.exp(-(((x - 0.5) / 0.05) ** 2))])
+    solver.state.interpolate(solver.state + blast)
+    energy = total(solver, solver.state[7])
+    solver.run(solver.t + 10)
+    assert solver.statistics.steps > 1100
+    assert total(solver, solver.state[7]) == pytest.approx(energy, rel=1e-12)
+
+
+def test_a_run_that_keeps_rejecting_steps_says_so_once():
+    mesh = box("quadrilateral", 6)
+    solver = MHDSolver(mesh, explosion(mesh), degree=2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver.run(10, dt=0.1, progress=False)
+    assert sum("steps have been rejected" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_mesh_that_has_moved_is_refused_until_it_is_put_back():
+    mesh = box("interval", 8)
+    solver = MHDSolver(mesh, STILL, degree=2)
+    mesh.coordinates.dat.data[:] *= 2
+    for use in solver.step, lambda: solver.div_b, lambda: Operators(solver).l1(0):
+        with pytest.raises(ValueError, match="coordinates have changed since the solver was made"):
+            use()
+    mesh.coordinates.dat.data[:] /= 2
+    assert solver.step() > 0

@@ -25,12 +25,16 @@ class Waves:
         self._fast = state.fast_speed(normal)
 
     def offset_to(self, other: State) -> Expr:
-        """The offset that turns the state into another."""
-        state = self._state
+        """The offset that turns the state into another, but for ``B·n``.
+
+        A jump in that would be a sheet of monopoles, so no wave carries one.
+        """
+        state, n = self._state, self._normal
+        field = other.magnetic_field - state.magnetic_field
         return conserved(
             ln(other.density * state.specific_volume),
             other.velocity - state.velocity,
-            other.magnetic_field - state.magnetic_field,
+            field - dot(field, n) * n,
             ln(other.pressure / state.pressure),
         )
 
@@ -76,7 +80,7 @@ class Waves:
         push, shear = (sound * gas + strength * magnetic) / fast, -along * magnetic / fast
 
         v_n, v_t = dot(velocity, n), dot(velocity, tangent)
-        b_n, b_t = dot(field, n), dot(field, tangent)
+        b_t = dot(field, tangent)
         fast_v, fast_z = self._pair(
             fast, push * v_n + shear * v_t, gas * compression + magnetic * b_t
         )
@@ -88,7 +92,7 @@ class Waves:
         alfven_v, alfven_z = self._pair(
             abs(along),
             -sign * (velocity - v_n * n - v_t * tangent),
-            field - b_n * n - b_t * tangent,
+            field - b_t * tangent,
         )
         carried = self._share_entering(0)
         log_compression = (gas * fast_z + magnetic * slow_z) / sound
@@ -97,7 +101,7 @@ class Waves:
         return conserved(
             log_compression + carried * (log_density - log_pressure / state.gamma),
             motion + (shear * fast_v + sign * push * slow_v) * tangent,
-            (bending + carried * b_n * n) / self._root_volume,
+            bending / self._root_volume,
             state.gamma * log_compression,
         )
 
