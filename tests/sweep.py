@@ -48,6 +48,11 @@ def exists(cell, degree, shape, condition, mach, magnetised):
     return (cell, shape) != ("interval", "disk") and not is_blocked
 
 
+def is_open(cell, degree, shape, condition, mach, magnetised):
+    """Whether any side is an `Outflow`."""
+    return condition == "Outflow" or (condition in WALLS and along_walls(cell, shape)[0])
+
+
 SET_UPS = [
     set_up
     for set_up in product(CELLS, (1, 2, 3, 4), ("box", "disk"), CONDITIONS, (0, 0.3, 2), (0, 1))
@@ -55,8 +60,8 @@ SET_UPS = [
 ]
 
 
-def growth(cell, degree, shape, condition, mach, magnetised):
-    """The perturbation's size after 10 and 20 sound crossings, over that at the start.
+def growth(cell, degree, shape, condition, mach, magnetised, times=(10, 20)):
+    """The perturbation's size after so many sound crossings, over that at the start.
 
     The size is the root of its energy, which waves keep as they travel.
     """
@@ -100,7 +105,7 @@ def growth(cell, degree, shape, condition, mach, magnetised):
         return fd.assemble(energy * solver.dx) ** 0.5
 
     sizes = [size()]
-    for t in 10, 20:
+    for t in times:
         solver.run(t, progress=False)
         sizes.append(size())
-    return sizes[1] / sizes[0], sizes[2] / sizes[0]
+    return [later / sizes[0] for later in sizes[1:]]

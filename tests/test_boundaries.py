@@ -287,4 +287,9 @@ SAMPLE = random.Random(0).sample(
     ids=lambda set_up: "-".join(map(str, set_up)),
 )
 def test_a_perturbed_uniform_flow_does_not_grow(set_up):
-    assert max(sweep.growth(*set_up)) <= 1
+    """Closed walls can only take energy. An open side keeps feeding in what lay on it at first."""
+    halfway, at_end = sweep.growth(*set_up)
+    if sweep.is_open(*set_up):
+        assert at_end < min(2, max(1, 1.1 * halfway))
+    else:
+        assert at_end <= halfway * (1 + 1e-6) < 1

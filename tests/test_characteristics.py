@@ -31,18 +31,12 @@ def entering():
         q.assign([density, *velocity, *field, pressure])
         n.assign(normal)
         columns = []
-        for unit in without_monopoles(normal):
+        for unit in np.eye(8):
             offset.assign(unit)
             columns.append(interpolator.assemble(tensor=result).dat.data_ro.ravel().copy())
         return np.array(columns).T
 
     return matrix
-
-
-def without_monopoles(normal):
-    projection = np.eye(8)
-    projection[4:7, 4:7] -= np.outer(normal, normal)
-    return projection
 
 
 def wave_matrix(density, velocity, field, pressure, n):
@@ -63,8 +57,10 @@ def entering_part(density, velocity, field, pressure, n):
     assert np.allclose(matrix, matrix.T)
     speeds, waves = np.linalg.eigh(matrix)
     speeds /= np.ptp(speeds) / 2
-    assume(not ((speeds > 1e-12) & (speeds < 1.1e-3)).any())
-    return inverse @ (waves * (speeds < 1e-3)) @ waves.T @ symmetric @ without_monopoles(n)
+    assume(not ((abs(speeds) > 1e-12) & (abs(speeds) < 1.1e-3)).any())
+    # Monopoles that stand still do not count.
+    monopoles = np.outer(*[np.r_[0, 0, 0, 0, n, 0]] * 2) * (abs(velocity @ n) < 1e-9)
+    return inverse @ (waves * (speeds < 1e-3)) @ waves.T @ symmetric - monopoles
 
 
 @given(POSITIVE, VECTOR, VECTOR, POSITIVE, VECTOR.filter(np.any))

@@ -25,16 +25,12 @@ class Waves:
         self._fast = state.fast_speed(normal)
 
     def offset_to(self, other: State) -> Expr:
-        """The offset that turns the state into another, but for ``B·n``.
-
-        A jump in that would be a sheet of monopoles, so no wave carries one.
-        """
-        state, n = self._state, self._normal
-        field = other.magnetic_field - state.magnetic_field
+        """The offset that turns the state into another."""
+        state = self._state
         return conserved(
             ln(other.density * state.specific_volume),
             other.velocity - state.velocity,
-            field - dot(field, n) * n,
+            other.magnetic_field - state.magnetic_field,
             ln(other.pressure / state.pressure),
         )
 
@@ -80,7 +76,7 @@ class Waves:
         push, shear = (sound * gas + strength * magnetic) / fast, -along * magnetic / fast
 
         v_n, v_t = dot(velocity, n), dot(velocity, tangent)
-        b_t = dot(field, tangent)
+        b_n, b_t = dot(field, n), dot(field, tangent)
         fast_v, fast_z = self._pair(
             fast, push * v_n + shear * v_t, gas * compression + magnetic * b_t
         )
@@ -92,16 +88,18 @@ class Waves:
         alfven_v, alfven_z = self._pair(
             abs(along),
             -sign * (velocity - v_n * n - v_t * tangent),
-            field - b_t * tangent,
+            field - b_n * n - b_t * tangent,
         )
         carried = self._share_entering(0)
+        # A jump in B·n is a sheet of monopoles, so it is made only where gas really flows in.
+        monopoles = self._share_entering(STANDING * fast)
         log_compression = (gas * fast_z + magnetic * slow_z) / sound
         motion = (push * fast_v - sign * shear * slow_v) * n - sign * alfven_v
         bending = alfven_z + (magnetic * fast_z - gas * slow_z) * tangent
         return conserved(
             log_compression + carried * (log_density - log_pressure / state.gamma),
             motion + (shear * fast_v + sign * push * slow_v) * tangent,
-            bending / self._root_volume,
+            (bending + monopoles * b_n * n) / self._root_volume,
             state.gamma * log_compression,
         )
 
