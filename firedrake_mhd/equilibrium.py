@@ -109,7 +109,7 @@ def _budget(problem: Problem, primitive: Primitive) -> _Budget:
     scales = interpolated(units, space).dat.data_ro[cells]
 
     def integrals(form: Form) -> np.ndarray:
-        return fd.assemble(form).dat.data_ro[cells] if not form.empty() else 0 * scales
+        return fd.assemble(form).dat.data_ro[cells] if form.arguments() else 0 * scales
 
     outward = state.flux(normal)
     crossing = inner(outward("+") - outward("-"), w("+") - w("-")) / 2

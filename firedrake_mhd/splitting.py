@@ -107,6 +107,12 @@ class Control:
     source_rate: float = 0.0  #: the highest rate at which the sources have lately acted
 
 
+def combine_over_ranks(report: np.ndarray, comm: MPI.Comm) -> None:
+    """Turn each rank's `Report`, and any sums that follow it, into that of all ranks."""
+    element, combine = _report_reduction(len(report))
+    comm.Allreduce(MPI.IN_PLACE, [report, 1, element], op=combine)
+
+
 @cache
 def _report_reduction(length: int) -> tuple[MPI.Datatype, MPI.Op]:
     """A whole report is one element, since MPI may split a buffer between any two elements."""
@@ -262,8 +268,7 @@ class Stepper:
     def _global_report(self) -> np.ndarray:
         report = np.append(self.backend.report(), self.poll())
         if self.comm.size > 1:
-            element, combine = _report_reduction(len(report))
-            self.comm.Allreduce(MPI.IN_PLACE, [report, 1, element], op=combine)
+            combine_over_ranks(report, self.comm)
         self.polled = int(report[-1])
         return report
 

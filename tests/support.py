@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from firedrake_mhd import EntropyFilter, Primitive
+from firedrake_mhd import EntropyFilter, Gravity, MHDSolver, Outflow, Primitive, Reflecting, Wall
+from firedrake_mhd.cases.meshes import box
 
 GAMMA = 5 / 3
 #: Positivity alone: the entropy bound never binds.
@@ -27,6 +28,33 @@ def explosion(mesh, field=1.0):
     r2 = sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh))
     pressure = fd.conditional(r2 < 0.27**2, 100, 0.1)
     return Primitive(density=1, pressure=pressure, magnetic_field=fd.Constant((field, field / 2)))
+
+
+def everything(comm=None, backend="cpu", cell="quadrilateral"):
+    """A stirred atmosphere with an equilibrium, fast drag, and each kind of wall and open side."""
+    mesh = box(cell, 5, periodic="", **{"comm": comm} if comm else {})
+    x, y = fd.SpatialCoordinate(mesh)
+    steady = dict(density=fd.exp(-y), pressure=fd.exp(-y), magnetic_field=(0, 0.5))
+    stirred = Primitive(**steady, velocity=(0.1 * fd.sin(5 * y), 0.1 * fd.cos(4 * x), 0.05))
+    return MHDSolver(
+        mesh,
+        stirred,
+        degree=2,
+        equilibrium=Primitive(**steady),
+        backend=backend,
+        **code_of_everything(mesh),
+    )
+
+
+def code_of_everything(mesh):
+    x = fd.SpatialCoordinate(mesh)[0]
+
+    def drag(state, t):
+        return [0, *(-300 * x * state.momentum), 0, 0, 0, 0]
+
+    wall = Wall(lambda t: (0.1 * t, 0, 0.1))
+    boundaries = {1: Reflecting(), (2, 4): Outflow(), 3: wall}
+    return {"boundaries": boundaries, "sources": [Gravity((0, -1)), drag]}
 
 
 def total(solver, expression):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import firedrake as fd
 import pytest
-from support import difference, explosion, smooth_flow
+from support import difference, everything, explosion, smooth_flow
 
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
@@ -78,6 +78,21 @@ def test_back_ends_agree(name):
             solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
         assert fused.statistics.max_limiting > 0.01
         assert difference(fused, assembled) < 1e-8
+
+
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("opencl", marks=pytest.mark.opencl)])
+def test_walls_open_sides_equilibria_and_fast_sources_agree(backend, specified):
+    solver = everything(backend=backend)
+    solver.run(0.05)
+    assert solver.statistics.steps == specified.statistics.steps < 10  # so it has sub-cycled
+    assert difference(solver, specified) < 1e-10
+
+
+@pytest.fixture(scope="module")
+def specified():
+    solver = everything(backend="assemble")
+    solver.run(0.05)
+    return solver
 
 
 def test_the_result_does_not_depend_on_the_vector_width(monkeypatch):

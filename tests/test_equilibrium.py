@@ -163,7 +163,7 @@ def test_a_state_that_is_nearly_steady_gets_a_warning():
 
 
 def test_cells_that_the_filter_cannot_leave_alone_are_refused():
-    with pytest.raises(ValueError, match="equilibrium cannot be kept.* Refine"):
+    with pytest.raises(ValueError, match=r"equilibrium cannot be kept.* Refine"):
         column(4, 20)
 
 

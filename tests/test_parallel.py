@@ -1,10 +1,14 @@
 """Any number of ranks gives the serial result, and errors reach them all."""
 
+import os
+import subprocess
+import sys
+
 import firedrake as fd
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import by_position, explosion
+from support import by_position, everything, explosion
 
 from firedrake_mhd import Dirichlet, MHDSolver, Outflow, PositivityError, Primitive, Reflecting
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
@@ -58,6 +62,37 @@ def test_four_ranks_two_of_them_and_ranks_without_cells():
     assert_matches_serial("quadrilateral", 7, half)
     assert_matches_serial("interval", 3, world)
     assert_matches_serial("interval", 13 + world.rank % 2, half)
+
+
+@pytest.mark.parallel(3)
+def test_walls_open_sides_equilibria_and_fast_sources():
+    world, states = MPI.COMM_WORLD, []
+    for comm in (world, MPI.COMM_SELF)[: 1 + (world.rank == 0)]:
+        solver = everything(comm)
+        solver.run(0.05)
+        states.append(by_position(solver)[1])
+    assert world.bcast(np.abs(states[0] - states[-1]).max()) < 1e-11
+
+
+RING = """
+import numpy as np
+from mpi4py import MPI
+from firedrake_mhd.kernels.records import Report
+from firedrake_mhd.splitting import combine_over_ranks
+
+reports = np.random.default_rng(0).random((3, len(Report) + 1))
+own = reports[MPI.COMM_WORLD.rank].copy()
+combine_over_ranks(own, MPI.COMM_WORLD)
+first_sum = Report.FILTERED
+assert np.allclose(own, [*reports[:, :first_sum].max(0), *reports[:, first_sum:].sum(0)])
+"""
+
+
+def test_reports_are_combined_rightly_by_an_algorithm_that_splits_buffers():
+    ring = {"OMPI_MCA_coll_tuned_use_dynamic_rules": "1"}
+    ring["OMPI_MCA_coll_tuned_allreduce_algorithm"] = "4"
+    command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py", "-c", RING]
+    assert subprocess.run(command, env=os.environ | ring, timeout=300).returncode == 0
 
 
 class Counting(MPI.Intracomm):
