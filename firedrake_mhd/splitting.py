@@ -224,7 +224,7 @@ class Stepper:
 
         self.backend.accept()
         # A source that acts now and then is not forgotten at once, or every other step would fail.
-        control.source_rate = max(control.source_rate / 2, np.nan_to_num(source_rate))
+        control.source_rate = max(control.source_rate / 2, float(np.nan_to_num(source_rate)))
         self._wasted = max(self._wasted - USUAL_WASTE, 0)
         self.move_to(t_stop if arrives else self.t + size)
         self.last_step = size

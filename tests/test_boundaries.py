@@ -52,6 +52,7 @@ def test_a_sound_pulse_leaves_the_gas_at_rest(cell, field):
     solver.run(8, progress=False)
     assert np.linalg.norm(solver.state.dat.data_ro[:, 1:4], axis=1).max() < 1e-3
     assert total(solver, solver.density) == pytest.approx(1, abs=2e-3)
+    assert solver.state.dat.data_ro[:, 4:7].any() == bool(field)
 
 
 def bump(x):

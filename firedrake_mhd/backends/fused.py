@@ -266,7 +266,7 @@ class FusedBackend:
         settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
         shape = d.cell, d.geometry.affine, problem.balancing is None
         key = name, variant, shape, settings, self.device.schedule_key
-        is_reusable = problem.source is None and self.device.schedule_key is not None
+        is_reusable = problem.source is None
         if is_reusable and key in DESCRIBED:
             k, roles = DESCRIBED[key]
             k = copy(k)

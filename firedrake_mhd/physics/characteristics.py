@@ -105,9 +105,10 @@ class Waves:
 
     def _pair(self, speed: Expr, motion: Expr, stress: Expr) -> tuple[Expr, Expr]:
         """What enters of the two waves ``motion ± stress``, which outrun the gas by ``± speed``."""
-        forward = self._share_entering(speed) * (motion + stress)
-        backward = self._share_entering(-speed) * (motion - stress)
-        return (forward + backward) / 2, (forward - backward) / 2
+        forward, backward = self._share_entering(speed), self._share_entering(-speed)
+        # In this form a gas without a field gets none from round-off.
+        both, one = (forward + backward) / 2, (forward - backward) / 2
+        return both * motion + one * stress, one * motion + both * stress
 
     def _share_entering(self, speed: Expr | float) -> Expr:
         leaving = (self._state.normal_velocity(self._normal) + speed) / (STANDING * self._fast)
