@@ -1,8 +1,11 @@
 import gc
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import optional_tools
 import precompiled_header
 import pytest
 from hypothesis import settings
@@ -11,6 +14,8 @@ from mpi4py import MPI
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Ranks outnumber cores here, so those that wait must not spin.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# They are all on this machine, and probing its networks takes each launch a second.
+os.environ.setdefault("OMPI_MCA_btl", "^tcp")
 # PETSc reads pytest's options too, and would list them as unused.
 os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
 # The tests spend most of their time generating code. PyOP2 caches the result, so loopy need not,
@@ -26,6 +31,8 @@ if MPI.COMM_WORLD.size == 1:
         if name and name not in os.environb:
             os.unsetenv(name)
 
+LONGEST = {"test_backends.py", "test_boundaries.py", "test_invariants.py", "test_accuracy.py"}
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -38,7 +45,30 @@ def close_figures():
         pyplot.close("all")
 
 
-def pytest_collection_modifyitems(items):
-    """Start the longest files first, so that both workers finish together."""
-    longest = {"test_backends.py", "test_invariants.py", "test_accuracy.py", "test_opencl.py"}
-    items.sort(key=lambda item: item.path.name not in longest)
+def pytest_addoption(parser):
+    parser.addoption(
+        "--defer-parallel",
+        type=Path,
+        help="leave out the tests on several ranks, and list their numbers of ranks in this file",
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    # The longest files start first, so that both workers finish together.
+    items.sort(key=lambda item: item.path.name not in LONGEST)
+    if path := config.getoption("--defer-parallel"):
+        ranks = {item: number_of_ranks(item) for item in items}
+        path.write_text("".join(f"{n}\n" for n in sorted(set(ranks.values()) - {1})))
+        config.hook.pytest_deselected(items=[item for item in items if ranks[item] > 1])
+        items[:] = [item for item in items if ranks[item] == 1]
+
+
+def number_of_ranks(item):
+    found = (re.fullmatch(r"parallel\[(\d+)\]", marker.name) for marker in item.iter_markers())
+    return next(int(match[1]) for match in found if match)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    optional_tools.require(item)

@@ -1,6 +1,7 @@
 """The fused kernel against the weak forms that specify it."""
 
 from dataclasses import replace
+from functools import cache
 
 import firedrake as fd
 import pytest
@@ -9,9 +10,13 @@ from support import difference, everything, explosion, smooth_flow
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.codegen import host
+from firedrake_mhd.initial import initial_state
 
-pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:the initial magnetic field", "ignore:.*crosses boundary", "ignore:OpenCL finds"
+)
 
+BACKENDS = ["cpu", pytest.param("opencl", marks=pytest.mark.opencl)]
 MESHES = {
     "intervals": (lambda: box("interval", 9, periodic=""), 2),
     "quadrilaterals": (lambda: box("quadrilateral", 5), 2),
@@ -23,8 +28,6 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
-#: Each mesh needs some thirty kernels of its own, so the others are left to `make validate`.
-QUICK = ("quadrilaterals", "curved triangles")
 
 
 def conditions(mesh):
@@ -38,49 +41,52 @@ def conditions(mesh):
     return {tuple(ids[i::3]): kind for i, kind in enumerate(kinds) if ids[i::3]}
 
 
-def both(mesh, degree):
-    boundaries = conditions(mesh)
-    x = fd.SpatialCoordinate(mesh)[0]
-    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state]
-    return [
-        MHDSolver(
-            mesh,
-            smooth_flow(mesh),
-            degree=degree,
-            boundaries=boundaries,
-            sources=sources if boundaries and mesh.geometric_dimension < 3 else [],
-            backend=backend,
-        )
-        for backend in ("cpu", "assemble")
-    ]
+def two_steps(name, backend):
+    """The states after a step of smooth flow without the filter, and one of a blast with it."""
+    mesh, degree, options = set_up(name)
+    solver = MHDSolver(mesh, smooth_flow(mesh), degree=degree, backend=backend, **options)
+    floors, start = solver.floors, solver.state.dat.data_ro.copy()
+    # The same solver serves both halves, which saves compiling the forms.
+    solver._problem.set_floors(replace(floors, entropy_tolerance=1e300))
+    solver.step()
+    smooth = solver.state.dat.data_ro.copy()
+    assert solver.statistics.filtered_share == 0
+    assert abs(smooth - start).max() > 1e-3
+    if not degree:
+        return smooth, smooth
+
+    solver._problem.set_floors(floors)
+    solver.state.assign(initial_state(solver._problem, explosion(mesh)))
+    solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
+    assert solver.statistics.max_limiting > 0.01
+    return smooth, solver.state.dat.data_ro.copy()
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MESHES]
-)
-def test_back_ends_agree(name):
+@cache
+def set_up(name):
     build, degree = MESHES[name]
     mesh = build()
-    fused, assembled = solvers = both(mesh, degree)
-    floors, start = fused.floors, fused.state.dat.data_ro.copy()
-    for solver in solvers:  # the same solvers serve both halves, which saves compiling the forms
-        solver._problem.set_floors(replace(floors, entropy_tolerance=1e300))
-    assembled.step(fused.step())
-    assert fused.statistics.filtered_share == 0
-    assert abs(fused.state.dat.data_ro - start).max() > 1e-3
-    assert difference(fused, assembled) < 1e-11
-
-    if degree:
-        blast = MHDSolver(mesh, explosion(mesh), degree=degree, boundaries=conditions(mesh))
-        for solver in solvers:
-            solver._problem.set_floors(floors)
-            solver.state.assign(blast.state)
-            solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
-        assert fused.statistics.max_limiting > 0.01
-        assert difference(fused, assembled) < 1e-8
+    boundaries, x = conditions(mesh), fd.SpatialCoordinate(mesh)[0]
+    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state]
+    has_sources = boundaries and mesh.geometric_dimension < 3
+    return mesh, degree, {"boundaries": boundaries, "sources": sources if has_sources else []}
 
 
-@pytest.mark.parametrize("backend", ["cpu", pytest.param("opencl", marks=pytest.mark.opencl)])
+@cache
+def by_the_weak_forms(name):
+    return two_steps(name, "assemble")
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", MESHES)
+def test_back_ends_agree_with_the_weak_forms(name, backend):
+    for found, specified, tolerance in zip(
+        two_steps(name, backend), by_the_weak_forms(name), (1e-11, 1e-8), strict=True
+    ):
+        assert abs(found - specified).max() < tolerance * abs(specified).max()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_walls_open_sides_equilibria_and_fast_sources_agree(backend, specified):
     solver = everything(backend=backend)
     solver.run(0.05)
