@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases import get_case
-from firedrake_mhd.codegen.opencl_choice import choose_device
+from firedrake_mhd.codegen.opencl.choice import choose_device
 
 DEGREE, STAGES = 3, 3
 

@@ -9,7 +9,7 @@ from pages import check, picture, table
 from firedrake_mhd import EntropyFilter, MHDSolver, sample_grid
 from firedrake_mhd.cases import errors, figures
 from firedrake_mhd.cases.paper import Blast, BrioWu, OrszagTang, RayleighTaylor, ShockCloud, Vortex
-from firedrake_mhd.plotting import panels
+from firedrake_mhd.outputs.plotting import panels
 
 #: From an independent C implementation of the published scheme, at 20, 25, 33 and 40 cells.
 SIZES = (20, 25, 33, 40)

@@ -16,9 +16,9 @@ from firedrake.petsc import PETSc
 
 from firedrake_mhd.backends.opencl import describe_stage
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
-from firedrake_mhd.codegen.group_size import plan_groups
-from firedrake_mhd.codegen.work_group import WorkGroupBuilder
-from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.codegen.opencl.group_size import plan_groups
+from firedrake_mhd.codegen.opencl.work_group import WorkGroupBuilder
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.problem import Problem
 

@@ -12,7 +12,7 @@ from pages import check, table
 
 from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.paper import OrszagTang
-from firedrake_mhd.codegen.host import register_width, vector_flags
+from firedrake_mhd.codegen.cpu.host import register_width, vector_flags
 
 #: The kernel's outermost loops, in order. Everything after them belongs to the filter.
 PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", "Divergence", "Check constraints"]

@@ -1,4 +1,4 @@
-"""Measure the step limits in `firedrake_mhd.discretisation.stability` by von Neumann analysis.
+"""Measure the step limits in `firedrake_mhd.meshes.stability` by von Neumann analysis.
 
 A scalar is advected on a periodic lattice of cells, with a flux damped at ``|v·n| + c``. That
 covers every wave of MHD under HLL and Rusanov: ``c = 0`` is the fastest one, and ``v = 0`` a
@@ -9,8 +9,8 @@ from itertools import permutations, product
 
 import numpy as np
 
-from firedrake_mhd.discretisation.reference import ReferenceCell, reference_cell
-from firedrake_mhd.discretisation.spaces import MAX_DEGREE
+from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
+from firedrake_mhd.meshes.spaces import MAX_DEGREE
 
 
 def lattice(cell: ReferenceCell) -> list[np.ndarray]:

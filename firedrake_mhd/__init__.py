@@ -18,7 +18,7 @@ _HOMES = {
     "Animation": "outputs.animation",
     "BoundaryCondition": "physics.boundaries",
     "CallbackOutput": "outputs",
-    "Checkpoint": "checkpoint",
+    "Checkpoint": "outputs.checkpoint_file",
     "CheckpointOutput": "outputs",
     "Dirichlet": "physics.boundaries",
     "EntropyFilter": "physics.constraints",
@@ -33,12 +33,12 @@ _HOMES = {
     "Reflecting": "physics.boundaries",
     "VTKOutput": "outputs",
     "Wall": "physics.boundaries",
-    "load_checkpoint": "checkpoint",
-    "overview": "plotting",
-    "plot": "plotting",
-    "read_gmsh": "gmsh_files",
-    "sample_grid": "sampling",
-    "sample_line": "sampling",
+    "load_checkpoint": "outputs.checkpoint_file",
+    "overview": "outputs.plotting",
+    "plot": "outputs.plotting",
+    "read_gmsh": "meshes.gmsh_files",
+    "sample_grid": "outputs.sampling",
+    "sample_line": "outputs.sampling",
 }
 __all__ = sorted(_HOMES)
 

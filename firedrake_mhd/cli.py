@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from firedrake_mhd.cases import CASES, get_case
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
-from firedrake_mhd.versions import versions
+from firedrake_mhd.runtime.versions import versions
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver
@@ -153,7 +153,7 @@ def _complain(error: Exception, *, is_shared: bool = True) -> None:
     text = ". ".join([str(error), *getattr(error, "__notes__", ())])
     line, comm = f"{PROGRAM}: error: {' '.join(text.split())}", _world()
     if comm is not None and comm.size > 1:
-        from firedrake_mhd.parallel import is_alone
+        from firedrake_mhd.runtime.parallel import is_alone
 
         if is_alone() or not is_shared:
             print(line, file=sys.stderr, flush=True)
@@ -198,7 +198,7 @@ def _run(options: argparse.Namespace) -> int:
         VTKOutput,
         overview,
     )
-    from firedrake_mhd.files import on_root
+    from firedrake_mhd.runtime.files import on_root
     from firedrake_mhd.outputs.schedule import Schedule
 
     report = (lambda _: None) if options.quiet else _say
@@ -264,7 +264,7 @@ def _build(
     """The solver, and the settings with the case's defaults filled in."""
     from firedrake_mhd import MHDSolver, load_checkpoint
     from firedrake_mhd.cases.footprint import footprint
-    from firedrake_mhd.memory import gigabytes, require_memory
+    from firedrake_mhd.runtime.memory import gigabytes, require_memory
 
     case = get_case(given["case"])
     cells, backend = given.get("cells", case.cells), given.get("backend", "cpu")
@@ -315,7 +315,7 @@ def _part(interval: float, parts: int) -> float:
 
 def _prepare(directory: Path, settings: dict[str, Any], *, overwrite: bool) -> None:
     """Record the settings, and remove what the outputs would leave of a run that is replaced."""
-    from firedrake_mhd.files import replacing, require_writable
+    from firedrake_mhd.runtime.files import replacing, require_writable
 
     for name in FILES:
         require_writable(directory / name)

@@ -23,13 +23,13 @@ from ufl import as_tensor, as_vector, conditional, dot, grad, gt, inner, sqrt
 from ufl.classes import FacetJacobianDeterminant, ReferenceNormal
 from ufl.core.expr import Expr
 
-from firedrake_mhd.boundary_faces import WHOLE_BOUNDARY
-from firedrake_mhd.discretisation import Discretisation
-from firedrake_mhd.discretisation.spaces import dofs_at, nodal_space
+from firedrake_mhd.problem.boundary_faces import WHOLE_BOUNDARY
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
-from firedrake_mhd.surroundings import Surroundings
+from firedrake_mhd.problem.surroundings import Surroundings
 
 Flux = Callable[[State, Expr], Expr]
 FaceFlux = Callable[[State, State, Expr], Expr]

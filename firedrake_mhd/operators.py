@@ -8,10 +8,10 @@ from ufl import Form
 
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.codegen.host import Host
-from firedrake_mhd.discretisation.spaces import format_point
-from firedrake_mhd.kernels.single import entropy_bound, filter_cells
-from firedrake_mhd.parallel import raise_anywhere
+from firedrake_mhd.codegen.cpu.host import Host
+from firedrake_mhd.meshes.spaces import format_point
+from firedrake_mhd.backends.single import entropy_bound, filter_cells
+from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.solver import MHDSolver
 from firedrake_mhd.splitting import TROUBLE, PositivityError

@@ -12,17 +12,17 @@ from firedrake import Constant, Function
 from ufl import Measure
 from ufl.core.expr import Expr
 
-from firedrake_mhd import running
+from firedrake_mhd.outputs import running
 from firedrake_mhd.backends import BACKENDS, create_backend
-from firedrake_mhd.boundary_checks import require_sliding_walls, warn_if_field_crosses_mirror
-from firedrake_mhd.checkpoint import Checkpoint, write_checkpoint
-from firedrake_mhd.discretisation import Discretisation
-from firedrake_mhd.discretisation.spaces import nodal_space
-from firedrake_mhd.discretisation.stability import DAMPED_SHARE, stability_limit
-from firedrake_mhd.equilibrium import check_steady, require_resolved
+from firedrake_mhd.problem.boundary_checks import require_sliding_walls, warn_if_field_crosses_mirror
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.spaces import nodal_space
+from firedrake_mhd.meshes.stability import DAMPED_SHARE, stability_limit
+from firedrake_mhd.problem.equilibrium import check_steady, require_resolved
 from firedrake_mhd.forms import Quadrature
-from firedrake_mhd.initial import check_state, choose_floors, initial_state, warn_if_divergent
-from firedrake_mhd.memory import release_unused
+from firedrake_mhd.problem.initial import check_state, choose_floors, initial_state, warn_if_divergent
+from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import State
@@ -30,7 +30,7 @@ from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.physics.sources import Source
 from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
-from firedrake_mhd.restart import SetUp
+from firedrake_mhd.problem.restart import SetUp
 from firedrake_mhd.splitting import Statistics, Stepper
 
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_mhd.discretisation.spaces import format_point
+from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.kernels.records import Failure, Report
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 

@@ -19,7 +19,7 @@ def enable():
     from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
     from pyop2.configuration import configuration
 
-    from firedrake_mhd.codegen.host import vector_flags
+    from firedrake_mhd.codegen.cpu.host import vector_flags
 
     program = petsctools.get_petscvariables()["CC"]
     # Otherwise PyOP2 runs the compiler twice to identify it, for each kernel that it loads.

@@ -3,7 +3,7 @@
 from firedrake_mhd.backends.assembled import AssembledBackend
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.opencl import opencl_backend
-from firedrake_mhd.codegen.host import Host
+from firedrake_mhd.codegen.cpu.host import Host
 from firedrake_mhd.problem import Problem
 
 BACKENDS = ("cpu", "assemble", "opencl")

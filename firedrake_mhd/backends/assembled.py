@@ -7,7 +7,7 @@ from firedrake import Function
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend, Launch
 from firedrake_mhd.codegen.device import Device
-from firedrake_mhd.kernels.stage import limiting_stage
+from firedrake_mhd.backends.stage import limiting_stage
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function
 
-from firedrake_mhd.boundary_faces import Boundary
+from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
-from firedrake_mhd.discretisation.layout import Layout, deinterleave, interleave
+from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
 from firedrake_mhd.kernels.balance import TERMS
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
-from firedrake_mhd.kernels.single import survey
-from firedrake_mhd.kernels.stage import fused_stage
+from firedrake_mhd.backends.single import survey
+from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 

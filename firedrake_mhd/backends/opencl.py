@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.group_size import plan_groups
-from firedrake_mhd.codegen.opencl_choice import choose_device
+from firedrake_mhd.codegen.opencl.group_size import plan_groups
+from firedrake_mhd.codegen.opencl.choice import choose_device
 from firedrake_mhd.kernels.records import Stage
-from firedrake_mhd.kernels.stage import fused_stage
+from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 
@@ -29,7 +29,7 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
         comm.allreduce(work_items, op=MPI.MIN),
     )
     # pyopencl is optional, and is known to be there only now.
-    from firedrake_mhd.codegen.opencl import KernelTooLargeError, OpenCLDevice
+    from firedrake_mhd.codegen.opencl.device import KernelTooLargeError, OpenCLDevice
 
     # Only a GPU's driver knows what fits, and the layout cannot change later: so try it now.
     while not comm.allreduce(choice.is_cpu, op=MPI.LAND):

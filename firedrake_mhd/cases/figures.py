@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 
 from firedrake_mhd.cases import errors
-from firedrake_mhd.discretisation.location import Cells
-from firedrake_mhd.plotting import describe, node_spacing, panels, plot, save
-from firedrake_mhd.sampling import sample_grid, sample_line
+from firedrake_mhd.meshes.location import Cells
+from firedrake_mhd.outputs.plotting import describe, node_spacing, panels, plot, save
+from firedrake_mhd.outputs.sampling import sample_grid, sample_line
 from firedrake_mhd.solver import MHDSolver
 
 __all__ = [

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 from firedrake_mhd.cases.case import Case
-from firedrake_mhd.discretisation.spaces import owned_cell_count, supported_cell
-from firedrake_mhd.files import on_root
+from firedrake_mhd.meshes.spaces import owned_cell_count, supported_cell
+from firedrake_mhd.runtime.files import on_root
 
 #: Cells across the small mesh from which the count is scaled up.
 SAMPLE = 12

@@ -4,7 +4,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from firedrake_mhd.gmsh_files import generate
+from firedrake_mhd.meshes.gmsh_files import generate
 
 #: Gmsh's default algorithm fills a square with a nearly regular lattice, and Delaunay's does not.
 _DELAUNAY = 5

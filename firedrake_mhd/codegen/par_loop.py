@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.versions import private_imports
+from firedrake_mhd.runtime.versions import private_imports
 
 with private_imports():
     from pyop2 import op2

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from firedrake_mhd.versions import private_imports
+from firedrake_mhd.runtime.versions import private_imports
 
 with private_imports():
     import gem

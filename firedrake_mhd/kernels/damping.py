@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.discretisation.stability import stability_limit
+from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.physics.equations import COMPONENTS, ENERGY, FIELD, State, pad

@@ -4,16 +4,16 @@ import numpy as np
 from ufl import And, Or, as_vector, conditional, gt, le, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.boundary_faces import Boundary
+from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.discretisation import Discretisation
-from firedrake_mhd.discretisation.reference import reference_cell
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 from firedrake_mhd.problem import Problem
-from firedrake_mhd.surroundings import mean_weights, normal_lines
+from firedrake_mhd.problem.surroundings import mean_weights, normal_lines
 
 
 def face_nodes(discretisation: Discretisation, boundary: Boundary, faces: np.ndarray) -> np.ndarray:

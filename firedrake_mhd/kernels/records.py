@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.discretisation import Discretisation
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.physics.equations import pad
 
 

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.expressions import PointFunction, substitute
+from firedrake_mhd.problem.expressions import PointFunction, substitute
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report, Stage
 from firedrake_mhd.physics import stiffness

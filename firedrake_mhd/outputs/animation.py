@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 from ufl.core.expr import Expr
 
-from firedrake_mhd.files import replacing
+from firedrake_mhd.runtime.files import replacing
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.shelf import Shelf
-from firedrake_mhd.parallel import shared_errors
-from firedrake_mhd.plotting import Picture, View, value_range
+from firedrake_mhd.runtime.parallel import shared_errors
+from firedrake_mhd.outputs.plotting import Picture, View, value_range
 
 if TYPE_CHECKING:
     from firedrake_mhd.solver import MHDSolver

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
-from firedrake_mhd.files import as_path, on_root, stamp
+from firedrake_mhd.runtime.files import as_path, on_root, stamp
 from firedrake_mhd.outputs.shelf import Shelf
 
 if TYPE_CHECKING:

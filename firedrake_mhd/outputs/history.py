@@ -7,13 +7,13 @@ import numpy as np
 from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
 from ufl import as_vector, dot, sqrt
 
-from firedrake_mhd.discretisation.spaces import (
+from firedrake_mhd.meshes.spaces import (
     cell_dofs,
     drop_spare_vector,
     nodal_space,
     owned_cell_count,
 )
-from firedrake_mhd.files import append_text, on_root, replace_text
+from firedrake_mhd.runtime.files import append_text, on_root, replace_text
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.rows import last_row, read_rows
 from firedrake_mhd.outputs.shelf import Shelf

@@ -7,8 +7,8 @@ from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from firedrake_mhd import parallel
-from firedrake_mhd.files import on_root, require_writable, stamp
+from firedrake_mhd.runtime import parallel
+from firedrake_mhd.runtime.files import on_root, require_writable, stamp
 from firedrake_mhd.outputs.base import FileOutput, Output
 from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside

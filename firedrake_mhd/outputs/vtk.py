@@ -14,14 +14,14 @@ from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFuncti
 from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 
-from firedrake_mhd.discretisation.spaces import cell_dofs, degree_of, interpolated, nodal_space
-from firedrake_mhd.files import naming_failures, on_root, require_writable
-from firedrake_mhd.memory import release_unused
+from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, nodal_space
+from firedrake_mhd.runtime.files import naming_failures, on_root, require_writable
+from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.times import is_in_past
-from firedrake_mhd.parallel import shared_errors
+from firedrake_mhd.runtime.parallel import shared_errors
 from firedrake_mhd.physics.primitive import require_mesh
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""The CPU's schedule: a cell in each lane of a vector register, launched by PyOP2."""

@@ -1,0 +1,112 @@
+"""Run kernels on the CPU, in PyOP2 ``par_loop``s."""
+
+import platform
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
+from firedrake_mhd.codegen.par_loop import BatchLoop
+from firedrake_mhd.codegen.cpu.simd import SimdBuilder
+
+ALIGNMENT = 64
+IS_X86 = platform.machine() == "x86_64"
+
+
+@cache
+def register_width() -> int:
+    """How many doubles fill a vector register: 8 with AVX-512, 4 with AVX2, and 2 on ARM."""
+    if not IS_X86:
+        return 2
+    features = Path("/proc/cpuinfo")
+    return 8 if features.exists() and "avx512dq" in features.read_text() else 4
+
+
+def vector_flags(lanes: int) -> tuple[str, ...]:
+    """What the compiler needs to keep square roots and logarithms in whole vector registers."""
+    whole_registers = ("-mprefer-vector-width=512",) if IS_X86 and lanes == 8 else ()
+    return "-fopenmp-simd", *whole_registers
+
+
+class Host(Device):
+    """One CPU core on each rank. Buffers are NumPy arrays."""
+
+    name = "CPU"
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__(comm)
+        # Ranks share their kernels and address each other's batches, so they need one width.
+        self.lanes = comm.allreduce(register_width(), MPI.MIN)
+
+    @property
+    def schedule_key(self) -> Any:
+        return SimdBuilder, self.lanes
+
+    def builder(self, name: str, nodes: int) -> KernelBuilder:
+        return SimdBuilder(name, self.lanes, nodes)
+
+    def bind(
+        self,
+        k: KernelBuilder,
+        buffers: dict[str, Buffer],
+        batches: int,
+        overlap: tuple[int, Exchange] | None = None,
+    ) -> Callable[[], None]:
+        core, exchange = overlap or (batches, None)
+        parameters = Parameters(k)
+        buffers = buffers | k.tables() | {"parameters": parameters.values}
+        loop = BatchLoop(k, buffers, batches, vector_flags(self.lanes), self.comm)
+
+        def launch() -> None:
+            parameters.refresh()
+            if exchange:
+                exchange.begin()
+            loop(0, core)
+            if exchange:
+                exchange.end()
+                loop(core, batches)
+
+        return launch
+
+    def zeros(self, size: int, dtype: type = np.float64) -> Buffer:
+        itemsize = np.dtype(dtype).itemsize
+        storage: np.ndarray = np.zeros(size + ALIGNMENT // itemsize, dtype)
+        skip = -storage.ctypes.data % ALIGNMENT // itemsize
+        return storage[skip : skip + size]
+
+    def write(self, buffer: Buffer, values: np.ndarray) -> None:
+        buffer[:] = values
+
+    def read(self, buffer: Buffer) -> np.ndarray:
+        return buffer
+
+    def exchange(self, forest: Any, halo: slice, level: Buffer) -> Exchange:
+        return ForestExchange(forest, level)
+
+    def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
+        batches = buffer.reshape(-1, rows, self.lanes)
+
+        def combine() -> np.ndarray:
+            with np.errstate(all="ignore"):
+                largest = batches[:, :first_sum].max(axis=0, initial=-np.inf).max(axis=1)
+                return np.concatenate([largest, batches[:, first_sum:].sum(axis=0).sum(axis=1)])
+
+        return combine
+
+
+class ForestExchange:
+    """Fills the halo of a level in host memory, through PETSc."""
+
+    def __init__(self, forest: Any, level: np.ndarray) -> None:
+        self._forest, self._arguments = forest, (MPI.DOUBLE, level, level, MPI.REPLACE)
+
+    def begin(self) -> None:
+        self._forest.bcastBegin(*self._arguments)
+
+    def end(self) -> None:
+        self._forest.bcastEnd(*self._arguments)

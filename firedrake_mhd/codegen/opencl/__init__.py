@@ -1,0 +1,1 @@
+"""The OpenCL schedule: a node on each work-item, and the devices that run it."""

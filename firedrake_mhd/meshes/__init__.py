@@ -1,0 +1,1 @@
+"""A mesh as NumPy tables, and meshes from Gmsh files."""

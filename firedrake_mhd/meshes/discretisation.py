@@ -1,0 +1,78 @@
+"""What the kernels need to know about a mesh, as NumPy tables."""
+
+import zlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from firedrake_mhd.meshes.connectivity import Connectivity
+from firedrake_mhd.meshes.geometry import Geometry
+from firedrake_mhd.meshes.spaces import (
+    dofs_at,
+    nodal_space,
+    owned_cell_count,
+    supported_cell,
+)
+from firedrake_mhd.physics.equations import COMPONENTS
+
+
+class Discretisation:
+    """A mesh and a degree, checked, with the tables that follow from them.
+
+    Attributes
+    ----------
+    space, cell_space
+        The state's function space, and that of one number for each cell.
+    dofs, cell_dofs
+        Their degrees of freedom, as ``[cell, node]`` and ``[cell]``, halo included.
+    cell_count
+        The number of cells that this rank owns.
+    """
+
+    def __init__(self, mesh: Any, degree: int) -> None:
+        self.cell = supported_cell(mesh, degree)
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, self.cell.degree
+        self.cell_count = owned_cell_count(mesh)
+        self.geometry = Geometry(mesh, self.cell)
+        self.connectivity = Connectivity(mesh, self.cell)
+        self.geometry.refuse_folded(self.connectivity)
+        self.space = nodal_space(mesh, self.degree, COMPONENTS)
+        self.cell_space = nodal_space(mesh, 0)
+        self.dofs = dofs_at(self.space, self.cell.nodes)
+        centre = self.cell.vertices.mean(axis=0, keepdims=True)
+        self.cell_dofs = dofs_at(self.cell_space, centre)[:, 0]
+        self._coordinates = zlib.crc32(mesh.coordinates.dat.data_ro)
+
+    def require_unmoved(self) -> None:
+        """Refuse, on all ranks, a mesh that no longer has the shape that the tables describe."""
+        if self.comm.allreduce(zlib.crc32(self.mesh.coordinates.dat.data_ro) != self._coordinates):
+            raise ValueError(
+                "the mesh's coordinates have changed since the solver was made. Move the mesh "
+                "first, or put them back to go on with this solver"
+            )
+
+    @cached_property
+    def global_cell_count(self) -> int:
+        """The number of cells on all ranks."""
+        return self.comm.allreduce(self.cell_count)
+
+    @cached_property
+    def surface_share(self) -> float:
+        """``θ``, if the filter must watch each cell's *core*, and otherwise zero.
+
+        Some simplices have nodes of zero or negative weight, so that admissible nodes do not make
+        an admissible mean. The core is what is left of the mean when a share θ of the surface's
+        mean is taken out: if that is admissible too, a small step cannot drain the cell.
+        """
+        cell = self.cell
+        is_convex = self.geometry.affine and cell.weights.min() > 1e-12
+        return 1 / (cell.degree + 1) if cell.simplex and cell.degree > 1 and not is_convex else 0.0
+
+    def masses(self) -> np.ndarray:
+        """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
+        return self.geometry.masses(np.arange(self.cell_count))
+
+    def nodal_values(self, function: Any) -> np.ndarray:
+        """``[owned cell, node, ...]``: the values of a function with the state's nodes."""
+        return function.dat.data_ro[self.dofs[: self.cell_count]]

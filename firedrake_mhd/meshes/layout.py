@@ -1,0 +1,187 @@
+"""Where the kernels keep each cell's data."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from firedrake import Function
+from firedrake.petsc import PETSc
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.kd_tree import spatial_order
+from firedrake_mhd.meshes.spaces import nodal_space
+from firedrake_mhd.runtime.parallel import raise_anywhere
+from firedrake_mhd.physics.equations import COMPONENTS
+
+
+def padded(items: np.ndarray, lanes: int) -> np.ndarray:
+    """Repeat the last item until the batches are full."""
+    return np.concatenate([items, np.repeat(items[-1:], -len(items) % lanes, axis=0)])
+
+
+def interleave(rows: np.ndarray, lanes: int) -> np.ndarray:
+    """``[batch, row, lane]`` from ``[item, ...]``, whose length is a multiple of the lanes."""
+    width = int(np.prod(rows.shape[1:]))
+    return np.ascontiguousarray(rows.reshape(-1, lanes, width).transpose(0, 2, 1))
+
+
+def deinterleave(batches: np.ndarray) -> np.ndarray:
+    """``[item, row]`` from ``[batch, row, lane]``."""
+    return batches.transpose(0, 2, 1).reshape(-1, batches.shape[1])
+
+
+class Layout:
+    """The order of the cells, and the addresses within a *level*.
+
+    A level is one flat array that holds a Runge–Kutta stage. It starts with batches of cells, each
+    cell being its nodes' states and then its least entropy. Batches of faces in the same form
+    follow: first those of other ranks' cells, then the ghosts of each boundary condition. A kernel
+    finds what lies behind a face by its address alone.
+
+    Parameters
+    ----------
+    boundary_masks
+        For each boundary condition, its ``[cell, face]`` mask, and whether its ghosts have an
+        entropy of their own.
+
+    Attributes
+    ----------
+    cells
+        The owned cell at each position, padded. Close cells share batches, so that few batches
+        need the filter. Those that touch another rank come last.
+    core_batches, batches
+        How many batches need no halo, and how many there are.
+    outer
+        ``[batch, row, lane]``: the address behind each face point, then each face's entropy.
+    boundary_faces, boundary_starts
+        For each condition, its padded ``(cell, face)`` pairs, and the address of its ghosts.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        lanes: int,
+        boundary_masks: Sequence[tuple[np.ndarray, bool]] = (),
+    ) -> None:
+        self.discretisation, self.lanes = discretisation, lanes
+        cell, connectivity = discretisation.cell, discretisation.connectivity
+        self.count = count = discretisation.cell_count
+        self.cell_rows = cell.node_count * COMPONENTS + 1
+        self.face_rows = cell.points_per_face * COMPONENTS + 1
+
+        remote = connectivity.neighbour >= count
+        outer_faces = (remote | connectivity.on_boundary).sum() + lanes * (len(boundary_masks) + 1)
+        most = (count + lanes) * self.cell_rows + int(outer_faces) * self.face_rows
+        message = "a rank holds more than 2³¹ values of the state: use more ranks"
+        raise_anywhere(discretisation.comm, message if most >= 2**31 else None)
+
+        order = np.arange(0)
+        if count:
+            order = spatial_order(discretisation.geometry.centres[:count], lanes)
+        waits = np.asarray(remote.any(axis=1))[order]
+        self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
+        self.batches = len(self.cells) // lanes
+        self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches
+        self._starts = np.empty(count, dtype=np.int32)
+        self._starts[self.cells[:count]] = self._addresses(0, count, self.cell_rows)
+        self.size = len(self.cells) * self.cell_rows
+
+        local = np.where(remote | connectivity.on_boundary, 0, connectivity.neighbour)
+        points = self.node_addresses(local[:, :, None], connectivity.neighbour_nodes)
+        entropies = self._entropy_addresses(local)
+
+        def append_faces(mask: np.ndarray) -> np.ndarray:
+            starts = self._addresses(self.size, int(mask.sum()), self.face_rows)
+            self.size += len(padded(starts, lanes)) * self.face_rows
+            points[mask] = starts[:, None] + np.arange(cell.points_per_face) * COMPONENTS * lanes
+            entropies[mask] = starts + (self.face_rows - 1) * lanes
+            return starts
+
+        first = self.size
+        halo_starts = append_faces(remote)
+        self.halo = slice(first, self.size)
+        self.boundary_faces, self.boundary_starts = [], []
+        for mask, prescribed in boundary_masks:
+            self.boundary_starts.append(self.size)
+            self.boundary_faces.append(padded(np.argwhere(mask), lanes))
+            append_faces(mask)
+            if not prescribed:
+                entropies[mask] = self._entropy_addresses(np.nonzero(mask)[0])
+        outer = np.hstack([points.reshape(count, cell.face_point_count), entropies])
+        self.outer = interleave(outer[self.cells], lanes)
+        self.star_forest = None
+        if discretisation.comm.size > 1:
+            self.star_forest = self._connect_ranks(remote, halo_starts)
+
+    def node_addresses(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The address of the density at nodes of owned cells. The components are a batch apart."""
+        return self._starts[cells] + nodes.astype(np.int32) * (COMPONENTS * self.lanes)
+
+    def cell_part(self, level: np.ndarray) -> np.ndarray:
+        """The cells of a level, as ``[batch, row, lane]``."""
+        shape = self.batches, self.cell_rows, self.lanes
+        return level[: int(np.prod(shape))].reshape(shape)
+
+    def pack(self, function: Function, batches: np.ndarray) -> bool:
+        """Copy a nodal function into the first rows of batches. Says whether any value changed."""
+        data, changed = function.dat.data_ro, False
+        for part, dofs in self._chunks():
+            values = interleave(data[dofs], self.lanes)
+            target = batches[part, : values.shape[1]]
+            if not np.array_equal(target, values):
+                target[...], changed = values, True
+        return changed
+
+    def unpack(self, batches: np.ndarray, function: Function) -> None:
+        """Copy the first rows of batches into a nodal function."""
+        data = function.dat.data_wo
+        rows = self.discretisation.cell.node_count * function.function_space().value_size
+        for part, dofs in self._chunks():
+            data[dofs] = deinterleave(batches[part, :rows]).reshape(*dofs.shape, *data.shape[1:])
+
+    def pack_cells(self, function: Function) -> np.ndarray:
+        """``[batch, lane]`` from a function with one value for each cell."""
+        dofs = self.discretisation.cell_dofs[self.cells]
+        return function.dat.data_ro[dofs].reshape(self.batches, self.lanes)
+
+    def unpack_cells(self, values: np.ndarray, function: Function) -> None:
+        """Copy ``[batch, lane]`` into a function with one value for each cell."""
+        function.dat.data_wo[self.discretisation.cell_dofs[self.cells]] = values.ravel()
+
+    def _chunks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of batches that fit the cache, and their cells' degrees of freedom."""
+        step = max(1, 2**15 // (self.cell_rows * self.lanes))
+        for first in range(0, self.batches, step):
+            cells = self.cells[first * self.lanes : (first + step) * self.lanes]
+            yield slice(first, first + step), self.discretisation.dofs[cells]
+
+    def _addresses(self, first: int, count: int, rows: int) -> np.ndarray:
+        batch, lane = np.divmod(np.arange(count), self.lanes)
+        return first + batch * rows * self.lanes + lane
+
+    def _entropy_addresses(self, cells: np.ndarray) -> np.ndarray:
+        return self._starts[cells] + (self.cell_rows - 1) * self.lanes
+
+    def _connect_ranks(self, remote: np.ndarray, starts: np.ndarray) -> PETSc.SF:
+        """The PETSc graph that fills the halo faces of a level from other ranks' levels."""
+        d = self.discretisation
+        # Firedrake's own halo exchange tells each rank where its neighbours keep their nodes.
+        directory = Function(nodal_space(d.mesh, d.degree, 3))
+        owned, entries = np.arange(self.count)[:, None], directory.dat.data_wo
+        entries[:, 0] = d.comm.rank
+        entries[d.dofs[: self.count], 1] = self.node_addresses(owned, np.arange(d.cell.node_count))
+        entries[d.dofs[: self.count], 2] = self._entropy_addresses(owned)
+        behind = d.connectivity.neighbour[remote][:, None], d.connectivity.neighbour_nodes[remote]
+        found = directory.dat.data_ro_with_halos[d.dofs[behind]].astype(np.int64)
+
+        components = found[:, :, 1, None] + np.arange(COMPONENTS) * self.lanes
+        roots = np.hstack([components.reshape(len(found), self.face_rows - 1), found[:, :1, 2]])
+        ranks = np.broadcast_to(found[:, :1, 0], roots.shape)
+        leaves = starts[:, None] + np.arange(self.face_rows) * self.lanes
+        forest = PETSc.SF().create(comm=d.comm)
+        forest.setGraph(
+            self.size,
+            leaves.ravel().astype(PETSc.IntType),
+            np.stack([ranks, roots], axis=2).ravel().astype(PETSc.IntType),
+        )
+        forest.setUp()
+        return forest

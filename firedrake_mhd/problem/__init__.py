@@ -1,0 +1,158 @@
+"""A checked statement of what is to be solved, shared by all back ends."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from math import inf
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from firedrake import Constant, Function
+from ufl.core.expr import Expr
+
+from firedrake_mhd.problem.boundary_faces import assign_boundaries
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.spaces import interpolated
+from firedrake_mhd.problem.expressions import PointFunction, Time
+from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.primitive import as_components
+from firedrake_mhd.physics.sources import Gravity, Source
+from firedrake_mhd.problem.surroundings import Surroundings
+
+
+class Limits(NamedTuple):
+    """The filter's numbers, in the order in which kernels read them."""
+
+    density_floor: Any
+    pressure_floor: Any
+    entropy_tolerance: Any
+    #: Positive if the floor gives way in a cell whose mean sinks towards it.
+    density_gives_way: Any
+    pressure_gives_way: Any
+    #: Of a cell's mean density, which each node must keep.
+    density_share: Any
+
+
+class Equilibrium(NamedTuple):
+    """A steady state on the nodes, and the numbers of the sources that play no part in it."""
+
+    state: Function
+    idle_sources: tuple[int, ...]
+
+
+def checked_sources(sources: Any) -> tuple[Source, ...]:
+    """Refuse anything but a list of sources."""
+    if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
+        raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
+    return tuple(sources)
+
+
+class Problem:
+    """The equations, boundaries, sources and filter settings on a discretisation.
+
+    Attributes
+    ----------
+    gamma, time
+        ``Constant``s.
+    limits
+        A ``Constant`` of the `Limits`.
+    source
+        The sum of the user's sources, or ``None``.
+    surroundings
+        What lies outside the open boundaries, or ``None`` if there are none.
+    equilibrium, balancing
+        An `Equilibrium` and the ``Constant`` that `at_equilibrium` sets, or ``None``.
+    """
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        gamma: Any,
+        entropy_filter: EntropyFilter | None,
+        boundaries: Mapping[Any, BoundaryCondition] | None = None,
+        sources: Sequence[Source] = (),
+        *,
+        has_equilibrium: bool = False,
+    ) -> None:
+        if isinstance(gamma, Constant) and not gamma.ufl_shape:
+            gamma = float(gamma)
+        if not (isinstance(gamma, Real) and 1 < float(gamma) < inf):
+            raise ValueError(f"gamma must be a number greater than 1, not {gamma!r}")
+        if not isinstance(entropy_filter, EntropyFilter | None):
+            raise ValueError(
+                f"entropy_filter must be an EntropyFilter or None, not {entropy_filter!r}"
+            )
+        self.discretisation = discretisation
+        self.entropy_filter = entropy_filter or EntropyFilter()
+        self.gamma, self.time = Constant(float(gamma)), Time(0.0)
+        self.limits = Constant(np.zeros(len(Limits._fields)))
+        self.floors = Floors(0.0, 0.0, 0.0)
+        self.sources = checked_sources(sources)
+        self.source = self.sum_of_sources(range(len(sources)))
+        conditions = {} if boundaries is None else boundaries
+        self.balancing = Constant(0.0) if has_equilibrium else None
+        self.equilibrium: Equilibrium | None = None
+        self.boundaries = assign_boundaries(
+            conditions, discretisation, self.gamma, self.time, self.balancing
+        )
+        self.surroundings = None
+        if any(boundary.ghost.reads_surroundings for boundary in self.boundaries):
+            self.surroundings = Surroundings(discretisation, self.gamma, self.source)
+
+    @property
+    def damps_divergence(self) -> bool:
+        """Whether that is asked for, and a cell has room for a divergence of its own to arise."""
+        cell = self.discretisation.cell
+        return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
+
+    @contextmanager
+    def at_equilibrium(self, *, fluxes_only: bool = False) -> Iterator[None]:
+        """Go back to time zero, and have boundaries and kernels treat a state as the steady one."""
+        assert self.balancing is not None
+        time, balancing = self.time.dat.data, self.balancing.dat.data
+        now, time[0], balancing[0] = time[0], 0.0, 1.0 if fluxes_only else 2.0
+        try:
+            yield
+        finally:
+            time[0], balancing[0] = now, 0.0
+
+    def idle_source_values(self) -> Function | None:
+        """The sum of the sources that the equilibrium does not balance, at its nodes."""
+        assert self.equilibrium is not None
+        state, idle = self.equilibrium.state, self.sum_of_sources(self.equilibrium.idle_sources)
+        return interpolated(idle(state), state.function_space()) if idle else None
+
+    def set_floors(self, floors: Floors) -> None:
+        """Fill `limits`."""
+        self.floors, settings = floors, self.entropy_filter
+        limits = Limits(
+            density_floor=floors.density,
+            pressure_floor=floors.pressure,
+            entropy_tolerance=min(floors.entropy_tolerance, 1e300),
+            density_gives_way=settings.density_floor is None,
+            pressure_gives_way=settings.pressure_floor is None,
+            density_share=DENSITY_SHARE * settings.limit_density_contrast,
+        )
+        self.limits.assign(list(limits))
+
+    @property
+    def watches_sources(self) -> bool:
+        """Whether the sources could be faster than the waves. Gravity has no time scale."""
+        if self.source is None or all(type(source) is Gravity for source in self.sources):
+            return False
+        return self.source.reads_state or self.source.reads_time
+
+    def sum_of_sources(self, numbers: Sequence[int]) -> PointFunction | None:
+        """Some of the `sources`, by their places in that list."""
+
+        def total(state: State, _: Expr) -> Expr:
+            first, *others = (
+                as_components(self.sources[i](state, self.time), f"sources[{i}]") for i in numbers
+            )
+            return sum(others, start=first)
+
+        return (
+            PointFunction(total, self.discretisation, self.gamma, "a source") if numbers else None
+        )

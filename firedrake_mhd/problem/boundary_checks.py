@@ -1,0 +1,70 @@
+"""Notice a boundary condition that cannot do what the set-up asks of it."""
+
+import warnings
+
+import numpy as np
+from firedrake import Function
+
+from firedrake_mhd.problem.boundary_faces import Boundary
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.reference import reference_cell
+from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
+from firedrake_mhd.physics.boundaries import Reflecting, Wall
+from firedrake_mhd.physics.equations import FIELD
+from firedrake_mhd.problem import Problem
+
+#: A vector crosses a boundary if the faces' fluxes are above this share of its size there. One
+#: that follows a curved wall has almost no net flux through each of the flat faces.
+CROSSING = 0.05
+
+
+def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
+    """Warn, and say so on all ranks, if `Reflecting` is to cut the field."""
+    d = problem.discretisation
+    for boundary in problem.boundaries:
+        if not isinstance(boundary.condition, Reflecting):
+            continue
+        cells, sides = np.nonzero(boundary.faces)
+        field = state.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]], FIELD]
+        if (share := _share_crossing(d, boundary, field)) > CROSSING:
+            if d.comm.rank == 0:
+                warnings.warn(
+                    f"{share:.0%} of the magnetic field crosses boundary {boundary.ids}. "
+                    "Reflecting() lets none through, so B is not divergence-free there and will "
+                    "be destroyed. Use Wall(), which the field may thread",
+                    stacklevel=3,
+                )
+            return True
+    return False
+
+
+def require_sliding_walls(problem: Problem) -> None:
+    """Refuse a `Wall` whose velocity points through it."""
+    d = problem.discretisation
+    carrier = reference_cell(d.cell.dimension, d.cell.simplex, max(d.degree, 1))
+    for boundary in problem.boundaries:
+        if not isinstance(boundary.condition, Wall) or not boundary.condition.moves:
+            continue
+        space = nodal_space(d.mesh, carrier.degree, 3)
+        cells, sides = np.nonzero(boundary.faces)
+        dofs = dofs_at(space, carrier.nodes)[cells[:, None], carrier.face_nodes[sides]]
+        velocity = boundary.condition.velocity_at(problem.time)
+        # A wall that starts from rest shows its direction only later.
+        for t in (1.0, 1e-3, 0.0) if boundary.ghost.reads_time else (0.0,):
+            problem.time.assign(t)
+            values = interpolated(velocity, space).dat.data_ro[dofs]
+            if (share := _share_crossing(d, boundary, values)) > CROSSING:
+                raise ValueError(
+                    f"{share:.0%} of the velocity of the Wall at boundary {boundary.ids} points "
+                    "through it. A Wall can only slide along itself: for inflow, use Dirichlet"
+                )
+
+
+def _share_crossing(d: Discretisation, boundary: Boundary, vectors: np.ndarray) -> float:
+    """`vectors` is ``[face, point, component]``."""
+    cells, sides = np.nonzero(boundary.faces)
+    areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
+    fluxes = (areas * vectors[:, :, : d.cell.dimension]).sum(axis=2).mean(axis=1)
+    sizes = (np.linalg.norm(areas, axis=2) * np.linalg.norm(vectors, axis=2)).mean(axis=1)
+    crossing, total = d.comm.allreduce(np.array([np.abs(fluxes).sum(), sizes.sum()]))
+    return float(crossing / total) if total > 0 else 0.0

@@ -1,0 +1,171 @@
+"""Put a state on the nodes, check it, and choose floors that scale with it."""
+
+import warnings
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+from ufl import as_vector
+from ufl.core.expr import Expr
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
+from firedrake_mhd.problem.expressions import one_sided
+from firedrake_mhd.runtime.parallel import raise_anywhere
+from firedrake_mhd.physics.constraints import ROUND_OFF, Floors
+from firedrake_mhd.physics.equations import (
+    COMPONENTS,
+    DENSITY,
+    ENERGY,
+    FIELD,
+    MOMENTUM,
+    State,
+    conserved,
+)
+from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
+from firedrake_mhd.problem import Problem
+
+#: Default floors are this share of the geometric mean of the initial data.
+FLOOR_SHARE = 1e-8
+#: B is far from divergence-free if ∇·B is above this share of its gradient.
+DIVERGENT = 0.25
+PRIMITIVES = {"density": DENSITY, "velocity": MOMENTUM, "magnetic field": FIELD, "pressure": ENERGY}
+
+
+def initial_state(problem: Problem, primitive: Primitive, name: str = "initial") -> Function:
+    """Interpolate primitive variables, refusing any that are not finite or not positive."""
+    d = problem.discretisation
+    require_primitive(primitive, d.mesh, name)
+    field = primitive.magnetic_field
+    if primitive.vector_potential is not None:
+        field = field + _discrete_curl(d, primitive.vector_potential)
+    given = conserved(primitive.density, primitive.velocity, field, primitive.pressure)
+    nodal = interpolated(one_sided(given, d), d.space)
+    _check(d, nodal.dat.data_ro, f"the {name}")
+
+    parts = State(nodal, problem.gamma)  # the slots of ρv and E hold v and P
+    state = State.from_primitive(
+        parts.density, parts.momentum, parts.magnetic_field, parts.energy, problem.gamma
+    )
+    result = interpolated(state.vector, d.space)
+    result.rename("state")
+    if d.surface_share:
+        _flatten_hollow_cells(problem, result)
+    return result
+
+
+def _flatten_hollow_cells(problem: Problem, state: Function) -> None:
+    """Where a jump inside a simplex leaves its core inadmissible, start from an average instead.
+
+    With a negative weight on a node, even the cell's mass could otherwise be negative.
+    """
+    d = problem.discretisation
+    values, masses, cells = d.nodal_values(state), d.masses(), d.cell_dofs[: d.cell_count]
+    weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
+    core = Function(nodal_space(d.mesh, 0, COMPONENTS))
+    core.dat.data_wo[cells] = np.einsum("cn,cnv->cv", weights, values) / (1 - d.surface_share)
+    pressure = interpolated(State(core, problem.gamma).pressure, d.cell_space)
+    hollow = (core.dat.data_ro[cells, 0] <= 0) | (pressure.dat.data_ro[cells] <= 0)
+    shares = np.abs(masses[hollow, :, None])
+    averages = (shares * values[hollow]).sum(axis=1) / shares.sum(axis=1)
+    state.dat.data[d.dofs[: d.cell_count][hollow]] = averages[:, None]
+
+
+def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
+    """Refuse an inadmissible conserved state, and return its pressure at each degree of freedom."""
+    d = problem.discretisation
+    pressure = interpolated(State(state, problem.gamma).pressure, nodal_space(d.mesh, d.degree))
+    values = pressure.dat.data_ro
+    data = state.dat.data_ro
+    _refuse(d, ~np.isfinite(data).all(axis=1), data[:, 0], f"{name} is not finite")
+    _refuse(d, ~(data[:, 0] > 0), data[:, 0], f"the density of {name} is {{}}, not positive,")
+    lost = ~(values > ROUND_OFF * data[:, 7])
+    problem_with = "is {}, which is not positive or is lost in the round-off of the energy,"
+    _refuse(d, lost, values, f"the pressure of {name} {problem_with}")
+    return values
+
+
+def choose_floors(problem: Problem, state: Function) -> Floors:
+    """The filter's own values where it has them, and otherwise values that scale with the state."""
+    d, settings = problem.discretisation, problem.entropy_filter
+    pressure = check_state(problem, state, "the initial state")
+    dofs, masses = d.dofs[: d.cell_count], d.masses()
+    # Some simplex nodes have negative weights, which do not suit a geometric mean.
+    weights = np.abs(masses)
+    volume = d.comm.allreduce(weights.sum())
+    log_density, log_pressure = np.log(state.dat.data_ro[:, 0][dofs]), np.log(pressure[dofs])
+
+    def scaled(logarithms: np.ndarray) -> float:
+        mean = d.comm.allreduce(np.vdot(weights, logarithms)) / volume
+        least = d.comm.allreduce(logarithms.min(initial=np.inf), MPI.MIN)
+        return float(min(FLOOR_SHARE * np.exp(mean), np.exp(least) / 2))
+
+    def floor(name: str, logarithms: np.ndarray) -> float:
+        given = getattr(settings, name)
+        if given is None:
+            return scaled(logarithms)
+        too_high = np.zeros(len(pressure), dtype=bool)
+        too_high[dofs[logarithms.max(axis=1, initial=-np.inf) < np.log(given)]] = True
+        message = (
+            f"{name} is {given:g}, above the initial values of a whole cell (None would scale)"
+        )
+        _refuse(d, too_high, pressure, message)
+        return float(given)
+
+    tolerance = settings.entropy_tolerance
+    if tolerance is None:
+        tolerance = scaled(log_pressure - float(problem.gamma) * log_density)
+    return Floors(
+        floor("density_floor", log_density), floor("pressure_floor", log_pressure), float(tolerance)
+    )
+
+
+def warn_if_divergent(d: Discretisation, state: Function, div_b: Function) -> None:
+    """Warn if ``∇·B`` is a large part of all the variation of B."""
+    geometry, divergence, variation = d.geometry, 0.0, 0.0
+    for cells in np.array_split(np.arange(d.cell_count), 1 + d.dofs.size // 2**16):
+        field, masses = state.dat.data_ro[d.dofs[cells], FIELD], np.abs(geometry.masses(cells))
+        steepness = (
+            np.linalg.norm(geometry.metric[cells], axis=3) / geometry.jacobian[cells, :, None]
+        )
+        # The offset stands for round-off or, at degree 0, for the variation from cell to cell.
+        offset = (1e-8 if d.degree else 0.05) * np.linalg.norm(field, axis=2)
+        for axis, derivative in enumerate(d.cell.derivatives):
+            slopes = np.linalg.norm(derivative @ field, axis=2) + offset
+            variation += np.vdot(masses * steepness[:, :, axis], slopes)
+        divergence += np.vdot(masses, np.abs(div_b.dat.data_ro[d.dofs[cells]]))
+    divergence, variation = d.comm.allreduce(np.array([divergence, variation]))
+    if divergence > DIVERGENT * variation and d.comm.rank == 0:
+        warnings.warn(
+            "the initial magnetic field is far from divergence-free: ∇·B makes up "
+            f"{divergence / max(divergence, variation):.0%} of its variation. Check B, or give "
+            "a vector_potential. Where B crosses a boundary, use Wall(), not Reflecting()",
+            stacklevel=3,
+        )
+
+
+def _discrete_curl(d: Discretisation, potential: Expr) -> Expr:
+    """The curl of the potential's interpolant, in the highest degree whose curl the nodes hold."""
+    degree = max(1, d.degree + (d.cell.simplex or d.cell.dimension == 1))
+    nodal = Function(nodal_space(d.mesh, degree, 3)).interpolate(one_sided(potential, d))
+    return curl(as_vector([nodal[i] for i in range(3)]))
+
+
+def _check(d: Discretisation, primitives: np.ndarray, name: str) -> None:
+    for quantity, columns in PRIMITIVES.items():
+        values = primitives[:, columns]
+        _refuse(
+            d, ~np.isfinite(values).all(axis=1), values[:, 0], f"{name} {quantity} is not finite"
+        )
+        if values.shape[1] == 1:
+            _refuse(d, values[:, 0] <= 0, values[:, 0], f"{name} {quantity} is {{}}, not positive,")
+
+
+def _refuse(d: Discretisation, is_bad: np.ndarray, values: np.ndarray, message: str) -> None:
+    """Raise on all ranks if any degree of freedom is bad, saying where it is."""
+    found = None
+    if is_bad.any():
+        cell, node = np.argwhere(is_bad[d.dofs[: d.cell_count]])[0]
+        point = d.geometry.place(d.cell.nodes[node], [cell])[0]
+        found = f"{message.format(f'{values[d.dofs[cell, node]]:.6g}')} at {format_point(point)}"
+    raise_anywhere(d.comm, found)

@@ -1,0 +1,1 @@
+"""Services of the process: errors on all ranks, atomic files, signals, memory and versions."""

@@ -1,0 +1,119 @@
+"""Properties of the Riemann solvers."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+from scipy.spatial.transform import Rotation
+
+from firedrake_mhd.codegen.cpu.host import Host
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS, flux_fallback
+
+GAMMA = 5 / 3
+SOLVERS = RIEMANN_SOLVERS | {"fallback": flux_fallback}
+X = np.array([1.0, 0, 0])
+
+
+@cache
+def compiled(name):
+    """The solver as a function of arrays, through the lowering that the kernels use."""
+    device = Host(MPI.COMM_SELF)
+    k = device.builder("riemann", 1)
+    inputs = k.cell_argument("inputs", 19).view(0, 19)
+    left, right = State(inputs[0, :8], GAMMA), State(inputs[0, 8:16], GAMMA)
+    result = k.cell_argument("result", 8, written=True).view(0, 8)
+    k.set(result[0], SOLVERS[name](left, right, inputs[0, 16:]))
+    k.finish()
+    buffers = {"inputs": device.zeros(19 * k.lanes), "result": device.zeros(8 * k.lanes)}
+    launch = device.bind(k, buffers, 1)
+
+    def flux(a, b, n):
+        buffers["inputs"][:] = np.repeat(np.concatenate([a, b, n]), k.lanes)
+        launch()
+        return buffers["result"][:: k.lanes].copy()
+
+    return flux
+
+
+def conserved(density, velocity, field, pressure):
+    v, b = np.asarray(velocity, float), np.asarray(field, float)
+    energy = pressure / (GAMMA - 1) + (density * v @ v + b @ b) / 2
+    return np.array([density, *(density * v), *b, energy])
+
+
+def textbook_flux(u, n):
+    density, v, b, energy = u[0], u[1:4] / u[0], u[4:7], u[7]
+    total = (GAMMA - 1) * (energy - density * v @ v / 2 - b @ b / 2) + b @ b / 2
+    stress = density * np.outer(v, v) - np.outer(b, b) + total * np.eye(3)
+    induction = np.cross(np.cross(v, b), n)
+    return np.array(
+        [density * v @ n, *(stress @ n), *induction, ((energy + total) * v - (v @ b) * b) @ n]
+    )
+
+
+def turned(u, rotation):
+    return np.array([u[0], *rotation.apply(u[1:4]), *rotation.apply(u[4:7]), u[7]])
+
+
+@st.composite
+def problems(draw):
+    """Two states and a normal, with a field that is general, zero, normal or very strong."""
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    kind = draw(st.sampled_from(["general", "zero", "normal", "low beta"]))
+    normal = Rotation.random(rng=random).apply(X)
+
+    def state():
+        density, pressure = 10 ** random.uniform(-2, 2, 2)
+        field = {"zero": np.zeros(3), "normal": normal * random.normal()}.get(kind)
+        field = random.normal(size=3) if field is None else field
+        if kind == "low beta":
+            pressure = 1e-8 * (field @ field) / 2
+        return conserved(density, random.normal(size=3), field, pressure)
+
+    return state(), state(), normal, Rotation.random(rng=random)
+
+
+def assert_same(found, expected, *states):
+    scale = max(np.abs(u).max() * (1 + np.sqrt(u[7] / u[0])) for u in states)
+    assert np.abs(found - expected).max() < 1e-11 * scale
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@given(problems())
+def test_consistent_conservative_and_rotation_invariant(name, problem):
+    left, right, normal, rotation = problem
+    flux = compiled(name)
+    assert_same(flux(left, left, normal), textbook_flux(left, normal), left)
+    forward = flux(left, right, normal)
+    assert_same(-flux(right, left, -normal), forward, left, right)
+    rotated = flux(turned(left, rotation), turned(right, rotation), rotation.apply(normal))
+    assert_same(rotated, turned(forward, rotation), left, right)
+
+
+@pytest.mark.parametrize("name", ["hll", "hllc", "hlld"])
+def test_supersonic_flow_is_upwinded(name):
+    left, right = conserved(1, (9, 1, 0), (1, 1, 0), 1), conserved(2, (8, 0, 1), (1, 0, 2), 3)
+    assert_same(compiled(name)(left, right, X), textbook_flux(left, X), left, right)
+
+
+@pytest.mark.parametrize("name", ["hllc", "hlld"])
+@pytest.mark.parametrize("field", [(0, 0, 0), (0.5, 0, 0), (1, 1, 0.5)])
+def test_a_contact_is_resolved_exactly(name, field):
+    left, right = (conserved(density, (0.1, 0.2, 0), field, 1) for density in (1, 5))
+    assert_same(compiled(name)(left, right, X), textbook_flux(left, X), left, right)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("bx", [1, -1])
+def test_hlld_resolves_a_rotational_discontinuity_exactly(direction, bx):
+    left, right = (
+        conserved(1, (0.2, *(-direction * bx * np.array(across))), (bx, *across), 1)
+        for across in ((1, 0), (0.6, 0.8))
+    )
+    exact = textbook_flux(left if direction > 0 else right, X)
+    assert_same(compiled("hlld")(left, right, X), exact, left, right)
+    assert np.abs(compiled("hll")(left, right, X) - exact).max() > 0.01
