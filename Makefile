@@ -19,6 +19,7 @@ test: tools
 lint: tools
 	$(VENV_PYTHON) -m ruff check .
 	$(VENV_PYTHON) -m mypy
+	lint-imports
 
 validate: tools
 	scripts/test.sh slow

@@ -11,8 +11,10 @@ from mpi4py import MPI
 from pages import check, table
 
 from firedrake_mhd import EntropyFilter
+from firedrake_mhd.backends.opencl import describe_stage
 from firedrake_mhd.cases.paper import OrszagTang
-from firedrake_mhd.codegen.cpu.host import register_width, vector_flags
+from firedrake_mhd.codegen.cpu.host import Host, register_width, vector_flags
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 
 #: The kernel's outermost loops, in order. Everything after them belongs to the filter.
 PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", "Divergence", "Check constraints"]
@@ -23,8 +25,9 @@ REST = "Filter, Powell term and report"
 def stage_source() -> str:
     """The C code of the standard run's kernel."""
     solver = OrszagTang().solver(8, entropy_filter=EntropyFilter.paper())
-    solver.step()
-    (k,) = (k for (name, _), k in solver._backend._kernels.items() if name == "stage")
+    k = Host(solver.mesh.comm).builder("stage", solver.problem.discretisation.cell.node_count)
+    describe_stage(k, solver.problem, RIEMANN_SOLVERS[solver.riemann])
+    k.finish()
     return k.generate()
 
 

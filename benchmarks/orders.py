@@ -42,8 +42,10 @@ def wave_error(case: Wave, cell: str, count: int, degree: int, settings: Entropy
     accurate_step = (0.03 * spatial_error) ** (1 / 3) / (2 * half_phase * case.speed)
 
     def solve(wave: Wave) -> MHDSolver:
-        solver = wave.solver(mesh=mesh, degree=degree, entropy_filter=settings)
-        solver.run(T_END, min(accurate_step, solver._stepper.stable_step()), progress=False)
+        solver, probe = (
+            wave.solver(mesh=mesh, degree=degree, entropy_filter=settings) for _ in range(2)
+        )
+        solver.run(T_END, min(accurate_step, probe.step()), progress=False)
         return solver
 
     if not isinstance(case, LinearWave) or case.flow:

@@ -8,11 +8,11 @@ from unittest.mock import patch
 from ufl import as_vector
 from ufl.core.expr import Expr
 
+from firedrake_mhd.backends import stage
 from firedrake_mhd.backends.fused import DESCRIBED
 from firedrake_mhd.codegen.builder import MIN
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter, Margin
-from firedrake_mhd.backends import stage
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State

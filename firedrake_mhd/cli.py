@@ -198,8 +198,8 @@ def _run(options: argparse.Namespace) -> int:
         VTKOutput,
         overview,
     )
-    from firedrake_mhd.runtime.files import on_root
     from firedrake_mhd.outputs.schedule import Schedule
+    from firedrake_mhd.runtime.files import on_root
 
     report = (lambda _: None) if options.quiet else _say
     solver, settings = _build(given, options.device, directory if options.resume else None, report)

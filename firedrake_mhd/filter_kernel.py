@@ -20,9 +20,8 @@ from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.operators import each_product
-from firedrake_mhd.kernels.records import CellGeometry, Failure
+from firedrake_mhd.kernels.records import CellGeometry, Failure, equations_in
 from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
-from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.problem import Limits, Problem
 
 TOLERANCE = 1e-8
@@ -52,14 +51,15 @@ class CellFilter:
         self, k: KernelBuilder, problem: Problem, geometry: CellGeometry, state: Array
     ) -> None:
         self.k, self.geometry, self.state, self.cell = k, geometry, state, geometry.cell
-        self.gamma, self.limits = k.parameter(problem.gamma), Limits(*k.parameter(problem.limits))
+        self.equations, self.size = equations_in(k, problem), problem.equations.size
+        self.limits = Limits(*k.parameter(problem.limits))
         self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
         self._pressures, self._adiabats = k.nodal(), k.nodal()
         self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
         self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
         self._surface_share = problem.discretisation.surface_share
-        self._core = k.reduction(SUM, COMPONENTS) if self._surface_share else None
+        self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
@@ -76,7 +76,7 @@ class CellFilter:
             k.restart(self._core)
         with k.each(self.cell.node_count) as n:
             vector = self.state[n] + change(n) if change else self.state[n]
-            node = Node.of(State(vector, self.gamma))
+            node = self.equations.node(vector)
             found = {
                 self._least_density: node.density,
                 self._mean_density: self.geometry.weight(n) * node.density,
@@ -117,11 +117,11 @@ class CellFilter:
 
     def _filter(self, bound: Expr) -> None:
         k, cell = self.k, self.cell
-        mean = k.reduction(SUM, COMPONENTS)
+        mean = k.reduction(SUM, self.size)
         with k.each(cell.node_count) as n:
             k.accumulate({mean: self.geometry.weight(n) * self.state[n]})
         margin, aim, aim_at_mean, verdict = self._margins(mean, bound)
-        modes = k.shared(cell.node_count, COMPONENTS)
+        modes = k.shared(cell.node_count, self.size)
         margins, worst = k.nodal(), k.reduction(MIN)
 
         # Each round settles a node for good unless the constraints are not monotone in f.
@@ -160,10 +160,11 @@ class CellFilter:
         """The cell's core, if it is watched. No entropy bound applies to it."""
         if self._core is None:
             return None
-        return replace(Node.of(State(self._core, self.gamma)), adiabat=0)
+        return replace(self.equations.node(self._core), adiabat=0)
 
     def _stored_node(self, n: Scalar) -> Node:
-        return Node(self.state[n, 0], self._pressures[n], self.state[n, 7], self._adiabats[n])
+        node = self.equations.node(self.state[n])
+        return replace(node, pressure=self._pressures[n], adiabat=self._adiabats[n])
 
     def _margins(self, mean: Slot, bound: Expr) -> tuple[Margin, Margin, Slot, Slot]:
         """How far a node is inside the constraints, in units of how far the mean is.
@@ -172,7 +173,7 @@ class CellFilter:
         mean, and the `Failure` to report should the mean be outside.
         """
         k, limits = self.k, self.limits
-        centre = Node.of(State(mean, self.gamma))
+        centre = self.equations.node(mean)
 
         def giving_way(floor: Expr, gives_way: Expr, value: Expr) -> Expr:
             return conditional(
@@ -206,7 +207,7 @@ class CellFilter:
         k = self.k
         with k.scope():
             for matrix in factors[:-1]:
-                halfway = k.shared(self.cell.node_count, COMPONENTS)
+                halfway = k.shared(self.cell.node_count, self.size)
                 with each_product(k, matrix, values) as (row, value):
                     k.set(halfway[row], value)
                 values = halfway
@@ -227,7 +228,7 @@ class CellFilter:
 
         def aim_at(f: Expr) -> Expr:
             trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
-            node = Node.of(State(trial, self.gamma))
+            node = self.equations.node(trial)
             if at_core is not None:
                 node = replace(node, adiabat=(1 - at_core) * node.adiabat)
             return aim(node)
@@ -239,7 +240,7 @@ class CellFilter:
     ) -> Array:
         """Row ``k − 1`` is the part of degree k of the node's state, less that part's mean."""
         k, cell = self.k, self.cell
-        bands, chosen = k.shared(cell.degree, COMPONENTS), k.reduction(MAX)
+        bands, chosen = k.shared(cell.degree, self.size), k.reduction(MAX)
         with k.each(cell.node_count) as n:
             k.accumulate({chosen: conditional(eq(margins[n], worst), k.real(n), 0.0)})
         rows, scale = cell.vandermonde, 1.0
@@ -256,7 +257,7 @@ class CellFilter:
             starts = np.searchsorted(cell.mode_degrees, np.arange(1, cell.degree + 2))
             first, counts = k.table(starts), k.table(np.diff(starts))
             with k.each(cell.degree) as band:
-                total = k.variable(zero(COMPONENTS))
+                total = k.variable(zero(self.size))
                 with k.repeat(int(np.diff(starts).max())) as i:
                     k.break_if(Comparison(i, ">=", counts[band]))
                     m = k.index(first[band] + i)
@@ -322,10 +323,10 @@ class CellFilter:
         """Put the damped state in place where it `changed`, keeping the physical mean."""
         k, cell = self.k, self.cell
         with k.scope():
-            damping, damped = k.shared(1, cell.degree + 1), k.shared(cell.node_count, COMPONENTS)
+            damping, damped = k.shared(1, cell.degree + 1), k.shared(cell.node_count, self.size)
             # The first mode is left out: the mean takes its place below.
             k.set(damping[0], as_vector([0, *self._damping(self.factor)]))
-            drift = zero(COMPONENTS) if self.geometry.affine else k.reduction(SUM, COMPONENTS)
+            drift = zero(self.size) if self.geometry.affine else k.reduction(SUM, self.size)
             with k.each(cell.node_count) as m:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
                 moved = {} if self.geometry.affine else {drift: self.geometry.mode_mean(m) * value}

@@ -1,4 +1,4 @@
-"""The DG weak forms of the flux divergence L1, of the global ``∇·B``, and of the sources L2.
+"""The DG weak forms of the flux divergence L1, the global ``∇·B``, the sources L2 and the damping.
 
 These are the specification of the scheme: the fused kernels agree with them to round-off.
 
@@ -23,11 +23,14 @@ from ufl import as_tensor, as_vector, conditional, dot, grad, gt, inner, sqrt
 from ufl.classes import FacetJacobianDeterminant, ReferenceNormal
 from ufl.core.expr import Expr
 
-from firedrake_mhd.problem.boundary_faces import WHOLE_BOUNDARY
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
-from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad, powell_source
+from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
+from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
+from firedrake_mhd.meshes.stability import stability_limit
+from firedrake_mhd.physics import smoothness
+from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.surroundings import Surroundings
 
@@ -99,19 +102,6 @@ class Quadrature:
         return pad(normal / length), length
 
 
-def interior_measures(mesh: Any, options: dict[str, Any]) -> list[ufl.Measure]:
-    """The measures that together cover the faces between cells."""
-    return [dS(mesh, **options) for dS in ((fd.dS_v, fd.dS_h) if mesh.extruded else (fd.dS,))]
-
-
-def boundary_measure(mesh: Any, label: Any, options: dict[str, Any]) -> ufl.Measure:
-    """The measure on one boundary id."""
-    if label in ("bottom", "top"):
-        return (fd.ds_b if label == "bottom" else fd.ds_t)(mesh, **options)
-    measure = fd.ds_v if mesh.extruded else fd.ds
-    return measure("everywhere" if label == WHOLE_BOUNDARY else label, domain=mesh, **options)
-
-
 def _hexahedron_face_rule(degree: int) -> TensorProductQuadratureRule:
     """GLL points on a face, which know how to follow the face's orientation."""
 
@@ -142,32 +132,26 @@ class WeakDivergence:
     """
 
     def __init__(
-        self, problem: Problem, u: fd.Function, flux: Flux, face_flux: FaceFlux, components: int
+        self,
+        problem: Problem,
+        u: fd.Function,
+        flux: Flux,
+        face_flux: FaceFlux | None,
+        components: int,
     ) -> None:
         d = problem.discretisation
         q = Quadrature(d)
         self._updates: list[Callable[[], Any]] = []
         self.result = fd.Function(nodal_space(d.mesh, d.degree, components))
         w, size = fd.TestFunction(self.result.function_space()), d.cell.dimension
-        state = partial(State, gamma=problem.gamma)
+        state = problem.equations.state
 
         through = [flux(state(u), pad(q.metric[r, :])) for r in range(size)]
         if q.interpolates:
             through = [self._interpolant(f) for f in through]
         physical_flux = as_tensor(through).T * q.jacobian.T / q.determinant
 
-        normal, area = q.face_normal("+")
-        crossing = area * face_flux(state(u("+")), state(u("-")), normal)
-        faces = [(crossing, measure, True) for measure in q.dS]
-        normal, area = q.face_normal()
-        around = self._surroundings(problem.surroundings, u) if problem.surroundings else None
-        for boundary in problem.boundaries:
-            ghost = boundary.ghost(u, normal, surroundings=around)
-            leaving = area * face_flux(state(u), state(ghost), normal)
-            faces += [(leaving, q.ds(label), False) for label in boundary.ids]
-        if q.interpolates:
-            faces = self._face_interpolants(d, faces, components)
-
+        faces = self._face_terms(problem, q, u, face_flux) if face_flux else []
         self.form = -sum(
             inner(value, w("+") - w("-") if is_interior else w) * measure
             for value, measure, is_interior in faces
@@ -193,6 +177,24 @@ class WeakDivergence:
         self.result.dat.data_wo[self._dofs] = values.reshape(residual.shape)
         return self.result
 
+    def _face_terms(
+        self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: FaceFlux
+    ) -> list[tuple[Expr, ufl.Measure, bool]]:
+        """Each flux through faces, its measure, and whether those faces lie between cells."""
+        state = problem.equations.state
+        normal, area = q.face_normal("+")
+        crossing = area * face_flux(state(u("+")), state(u("-")), normal)
+        faces = [(crossing, measure, True) for measure in q.dS]
+        normal, area = q.face_normal()
+        around = self._surroundings(problem.surroundings, u) if problem.surroundings else None
+        for boundary in problem.boundaries:
+            ghost = boundary.ghost(u, normal, surroundings=around)
+            leaving = area * face_flux(state(u), state(ghost), normal)
+            faces += [(leaving, q.ds(label), False) for label in boundary.ids]
+        if q.interpolates:
+            return self._face_interpolants(problem.discretisation, faces, len(crossing))
+        return faces
+
     def _surroundings(self, surroundings: Surroundings, u: fd.Function) -> Expr:
         """What a `BoundaryState` knows, on whichever face of its cell an integral is taken."""
         d = surroundings.discretisation
@@ -217,8 +219,8 @@ class WeakDivergence:
                 function.dat.data[dofs[faces[:, 1] == side]] = means[faces[:, 1] == side]
 
         self._updates.append(update)
-        behind = sum((is_on * mean for is_on, mean in zip(on_face, deeper, strict=True)), 0 * u)
-        return as_vector([*behind, *outside, dot(as_vector(on_face), reach)])
+        behind = dot(as_vector(on_face), as_tensor(deeper))
+        return joined(behind, outside, [dot(as_vector(on_face), reach)])
 
     def _interpolant(self, expression: Expr) -> fd.Function:
         function = fd.Function(self.result.function_space())
@@ -269,7 +271,9 @@ def _inverse_mass(d: Discretisation, q: Quadrature) -> Callable[[np.ndarray], np
 
 def flux_divergence(problem: Problem, u: fd.Function, riemann: RiemannSolver) -> WeakDivergence:
     """L1: minus the divergence of the flux, with a Riemann solver on faces."""
-    return WeakDivergence(problem, u, State.flux, riemann, COMPONENTS)
+    equations = problem.equations
+    face_flux = partial(equations.face_flux, riemann)
+    return WeakDivergence(problem, u, equations.flux, face_flux, equations.size)
 
 
 def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
@@ -290,5 +294,73 @@ def source_terms(problem: Problem, u: fd.Function, div_b: Expr) -> tuple[Expr, E
     Like the flux they are interpolated, so the mass matrix of their weak form ``∫ I(S)·w dx``
     cancels, and their nodal values are the result.
     """
-    others = problem.source(u) if problem.source else ufl.zero(COMPONENTS)
-    return powell_source(State(u, problem.gamma), div_b), others
+    equations = problem.equations
+    others = problem.source(u) if problem.source else ufl.zero(equations.size)
+    return equations.powell_source(equations.state(u), div_b), others
+
+
+class Damping:
+    """What the default filter adds to a stage before He. Both parts keep each cell's mean.
+
+    Call `look` while `u` is the stage's input, and `apply` once L1 has advanced it.
+    """
+
+    def __init__(self, problem: Problem, u: fd.Function) -> None:
+        self._problem, self._u = problem, u
+        self._d = d = problem.discretisation
+        self._quadrature, self._limit = Quadrature(d), stability_limit(d.cell)
+        self._weights = d.masses() / d.masses().sum(axis=1, keepdims=True)
+        self._mean = fd.Function(nodal_space(d.mesh, 0, problem.equations.size))
+        self._diffusion = self._divergence_diffusion() if problem.damps_divergence else None
+        self._loss_rates: list[np.ndarray] = []
+
+    def look(self, strength: np.ndarray) -> None:
+        """Find the rates, given each owned cell's `smoothness.damping`."""
+        d, state = self._d, self._problem.equations.state(self._u)
+        means = np.einsum("cn,cnv->cv", self._weights, d.nodal_values(self._u))
+        self._mean.dat.data_wo[d.cell_dofs[: d.cell_count]] = means
+        if self._diffusion:
+            self._diffusion.solve()
+        self._loss_rates = []
+        for _, directions in d.cell.finest_parts if smoothness.is_damped(d.degree) else ():
+            flow = smoothness.mass_crossing_rate(state, self._gradients(directions))
+            flow = d.nodal_values(interpolated(flow, nodal_space(d.mesh, d.degree)))
+            self._loss_rates.append(strength * flow.mean(axis=1) / (means[:, 0] * self._limit))
+
+    def apply(self, step: float) -> None:
+        """Diffuse ``∇·B`` over a step, then shrink the finest modes, one direction at a time."""
+        d, equilibrium = self._d, self._problem.equilibrium
+        values = d.nodal_values(self._u)
+        if self._diffusion:
+            values += step * d.nodal_values(self._diffusion.result)
+        steady = d.nodal_values(equilibrium.state) if equilibrium else 0
+        for (projection, _), rate in zip(d.cell.finest_parts, self._loss_rates, strict=False):
+            finest = projection @ (values - steady)
+            finest -= np.einsum("cn,cnv->cv", self._weights, finest)[:, None]
+            values -= np.minimum(step * rate, 1)[:, None, None] * finest
+        self._u.dat.data[d.dofs[: d.cell_count]] = values
+
+    def _divergence_diffusion(self) -> WeakDivergence:
+        """``∫ F·∇w dx`` for the `divergence_flux` of the cell's own ``∇·B``, with no face terms."""
+        problem, cell, q = self._problem, self._d.cell, self._quadrature
+        equations, mean = problem.equations, problem.equations.state(self._mean)
+        departure = self._u - problem.equilibrium.state if problem.equilibrium else self._u
+        field = as_vector(
+            [equations.state(departure).magnetic_field[i] for i in range(cell.dimension)]
+        )
+        div_b = ufl.tr(q.metric * grad(field) * q.jacobian) / q.determinant
+        gradients = self._gradients(cell.directions)
+        diffusivity = smoothness.field_diffusivity(mean.velocity, mean.least_fast_speed, gradients)
+        potential = diffusivity * div_b / (self._limit * cell.stiffness)
+
+        def flux(state: State, direction: Expr) -> Expr:
+            return equations.rate(smoothness.divergence_flux(state, potential, direction))
+
+        return WeakDivergence(problem, self._u, flux, None, equations.size)
+
+    def _gradients(self, directions: np.ndarray) -> list[Expr]:
+        """Those of the reference coordinates along some directions."""
+        q = self._quadrature
+        return [
+            pad(dot(as_vector(along), q.metric)) / q.determinant for along in directions.tolist()
+        ]

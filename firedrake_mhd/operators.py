@@ -1,5 +1,6 @@
 """The weak forms and the filter, for use in a time loop of one's own."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +9,11 @@ from ufl import Form
 
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend
+from firedrake_mhd.backends.single import Reading, filter_cells, sensor
 from firedrake_mhd.codegen.cpu.host import Host
 from firedrake_mhd.meshes.spaces import format_point
-from firedrake_mhd.backends.single import entropy_bound, filter_cells
-from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.solver import MHDSolver
 from firedrake_mhd.splitting import TROUBLE, PositivityError
 
@@ -33,7 +34,7 @@ class Operators:
     """
 
     def __init__(self, solver: MHDSolver) -> None:
-        self._solver, self._problem, self._state = solver, solver._problem, solver.state
+        self._solver, self._problem, self._state = solver, solver.problem, solver.state
         d = self._problem.discretisation
         self._kernels = FusedBackend(self._problem, Host(d.comm))
         self.limiting = Function(d.cell_space, name="limiting")
@@ -54,14 +55,21 @@ class Operators:
         self._look_at(t)
         return self._less_steady(1, self._l2(self._state, self._div_b))
 
-    def entropy_bound(self, t: float) -> Function:
-        """For each cell, the least entropy nearby, less the tolerance: what He is to enforce."""
-        self._look_at(t)
-        self._kernels.load(self._state)
-        self._kernels.survey()
-        bound = Function(self.limiting.function_space(), name="entropy_bound")
-        self._kernels.layout.unpack_cells(self._kernels.apply(entropy_bound)[:, -1], bound)
-        return bound
+    def entropy_bound(self, t: float, *, damped: bool = False) -> Function:
+        """For each cell, the least entropy nearby, less the tolerance: what He is to enforce.
+
+        A loop that applies the `damping` may use the `damped` bound, as the solver does.
+        """
+        return self._read(t, Reading.DAMPED_BOUND if damped else Reading.BOUND)
+
+    def damping(self, t: float) -> Callable[[float], None]:
+        """The default filter's damping, at the rates of the present state.
+
+        Call the result once, with the step, after adding L1 and before He.
+        """
+        d = self._problem.discretisation
+        self._damping.look(self._read(t, Reading.DAMPING).dat.data_ro[d.cell_dofs[: d.cell_count]])
+        return self._damping.apply
 
     def filter(self, bound: Function | None = None) -> None:
         """Apply He with a `bound`, or Hp without. A cell that is admissible is left untouched.
@@ -91,6 +99,18 @@ class Operators:
     def _look_at(self, t: float) -> None:
         self._problem.discretisation.require_unmoved()
         self._problem.time.assign(t)
+
+    def _read(self, t: float, reading: Reading) -> Function:
+        self._look_at(t)
+        self._kernels.load(self._state)
+        self._kernels.survey()
+        values = Function(self.limiting.function_space(), name="entropy_bound")
+        self._kernels.layout.unpack_cells(self._kernels.apply(sensor)[:, reading], values)
+        return values
+
+    @cached_property
+    def _damping(self) -> forms.Damping:
+        return forms.Damping(self._problem, self._state)
 
     def _l2(self, state: Function, div_b: forms.WeakDivergence) -> Function:
         powell, others = forms.source_terms(self._problem, state, div_b.solve()[0])

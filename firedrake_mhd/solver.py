@@ -12,17 +12,12 @@ from firedrake import Constant, Function
 from ufl import Measure
 from ufl.core.expr import Expr
 
-from firedrake_mhd.outputs import running
 from firedrake_mhd.backends import BACKENDS, create_backend
-from firedrake_mhd.problem.boundary_checks import require_sliding_walls, warn_if_field_crosses_mirror
-from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import nodal_space
-from firedrake_mhd.meshes.stability import DAMPED_SHARE, stability_limit
-from firedrake_mhd.problem.equilibrium import check_steady, require_resolved
-from firedrake_mhd.forms import Quadrature
-from firedrake_mhd.problem.initial import check_state, choose_floors, initial_state, warn_if_divergent
-from firedrake_mhd.runtime.memory import release_unused
+from firedrake_mhd.outputs import running
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import State
@@ -30,7 +25,19 @@ from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.physics.sources import Source
 from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
+from firedrake_mhd.problem.boundary_checks import (
+    require_sliding_walls,
+    warn_if_field_crosses_mirror,
+)
+from firedrake_mhd.problem.equilibrium import check_steady, require_resolved
+from firedrake_mhd.problem.initial import (
+    check_state,
+    choose_floors,
+    initial_state,
+    warn_if_divergent,
+)
 from firedrake_mhd.problem.restart import SetUp
+from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.splitting import Statistics, Stepper
 
 
@@ -129,7 +136,7 @@ class MHDSolver:
                 state if outside is None else outside, hold=outside is not None
             )
         solver = cls.__new__(cls)
-        solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)
+        solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         return solver
 
     def _start(
@@ -142,7 +149,9 @@ class MHDSolver:
         saved: Checkpoint | None = None,
     ) -> None:
         d = problem.discretisation
-        self._problem, self._state = problem, state
+        #: Internal, like `own_files`: the checked set-up, which `Operators` shares.
+        self.problem = problem
+        self._state = state
         self._riemann, self._backend_name = riemann, backend
         #: Stamps of the files that it wrote or was resumed from, which outputs may replace.
         self.own_files = {saved.origin if saved else None}
@@ -151,16 +160,7 @@ class MHDSolver:
         self._div_b: Function | None = None
         self._is_unchecked = False  # stays set while the user's changes are being refused
         self._backend = create_backend(backend, problem, device)
-        self._stepper = stepper = Stepper(
-            self._backend,
-            RIEMANN_SOLVERS[riemann],
-            problem.time,
-            stability_limit(d.cell),
-            DAMPED_SHARE if problem.damps_divergence else 1.0,
-            d.comm,
-            d.global_cell_count,
-            has_sources=problem.source is not None,
-        )
+        self._stepper = stepper = Stepper(self._backend, RIEMANN_SOLVERS[riemann], problem)
         if problem.equilibrium:
             require_resolved(d.comm, self._backend.balance(stepper.flux))
         stepper.move_to(saved.t if saved else 0.0)
@@ -237,7 +237,7 @@ class MHDSolver:
 
     def _adopt_changes(self) -> None:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
-        problem = self._problem
+        problem = self.problem
         problem.discretisation.require_unmoved()
         changed = self._backend.load(self._state) or self._is_unchecked
         if self.mesh.comm.allreduce(int(changed)):
@@ -255,7 +255,7 @@ class MHDSolver:
         self._adopt_changes()
         least_entropy = Function(self._limiting.function_space(), name="least_entropy")
         self._backend.store_entropy(least_entropy)
-        problem = self._problem
+        problem = self.problem
         checkpoint = Checkpoint(
             mesh=self.mesh,
             state=self._state,
@@ -342,22 +342,22 @@ class MHDSolver:
     @property
     def mesh(self) -> Any:
         """The mesh."""
-        return self._problem.discretisation.mesh
+        return self.problem.discretisation.mesh
 
     @property
     def dx(self) -> Measure:
         """The scheme's own quadrature, under which mass is conserved to round-off on any mesh."""
-        return Quadrature(self._problem.discretisation).dx
+        return Quadrature(self.problem.discretisation).dx
 
     @property
     def degree(self) -> int:
         """The polynomial degree."""
-        return self._problem.discretisation.degree
+        return self.problem.discretisation.degree
 
     @property
     def gamma(self) -> float:
         """The ratio of specific heats."""
-        return float(self._problem.gamma)
+        return float(self.problem.gamma)
 
     @property
     def riemann(self) -> str:
@@ -377,12 +377,12 @@ class MHDSolver:
     @property
     def entropy_filter(self) -> EntropyFilter:
         """The filter's settings."""
-        return self._problem.entropy_filter
+        return self.problem.entropy_filter
 
     @property
     def floors(self) -> Floors:
         """The ``density`` and ``pressure`` floors and the ``entropy_tolerance`` in force."""
-        return self._problem.floors
+        return self.problem.floors
 
 
 def _resumed_problem(

@@ -9,9 +9,11 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.kernels.records import Failure, Report
+from firedrake_mhd.meshes.spaces import format_point
+from firedrake_mhd.meshes.stability import DAMPED_SHARE, stability_limit
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
+from firedrake_mhd.problem import Problem
 
 #: ``(a, b, c)``: the stage ``Hp[He[a uⁿ + b (u + Δt L1(u))] + b Δt L2(u)]`` sees ``t + c Δt``.
 #: Its result belongs to ``t + b (1 + c) Δt``.
@@ -130,41 +132,26 @@ def _report_reduction(length: int) -> tuple[MPI.Datatype, MPI.Op]:
 class Stepper:
     """Advances a back end's state, with one global reduction for each step that it tries.
 
-    Parameters
-    ----------
-    time
-        The ``Constant`` through which boundaries and sources see the time.
-    limit, stable_share
-        The largest stable product of the step and the crossing rate without damping, and the share
-        of it that is stable with the damping in use.
-    has_sources
-        Whether anything but the boundaries can make the waves much faster within a step.
-
     Attributes
     ----------
+    limit
+        The largest stable product of the step and the crossing rate.
     poll
         Returns a number ≥ 0 of this rank. The sum over ranks comes back as `polled`, for free.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        flux: RiemannSolver,
-        time: Any,
-        limit: float,
-        stable_share: float,
-        comm: MPI.Comm,
-        cell_count: int,
-        has_sources: bool = False,
-    ) -> None:
-        self.backend, self.flux, self.comm = backend, flux, comm
-        self.limit, self._automatic = stable_share * limit, SAFETY * limit
-        self._time, self._cell_count = time.dat.data, cell_count
+    def __init__(self, backend: Backend, flux: RiemannSolver, problem: Problem) -> None:
+        d = problem.discretisation
+        self.backend, self.flux, self.comm = backend, flux, d.comm
+        limit = stability_limit(d.cell)
+        self.limit = (DAMPED_SHARE if problem.damps_divergence else 1.0) * limit
+        self._automatic = SAFETY * limit
+        self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
         self.statistics, self.control = Statistics(), Control()
         self.poll: Callable[[], int] = lambda: 0
         self.polled = 0
-        self._has_sources, self._wasted = has_sources, 0.0
+        self._has_sources, self._wasted = problem.source is not None, 0.0
         self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 

@@ -6,8 +6,8 @@ from firedrake import Function
 
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend, Launch
-from firedrake_mhd.codegen.device import Device
 from firedrake_mhd.backends.stage import limiting_stage
+from firedrake_mhd.codegen.device import Device
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 
@@ -17,8 +17,7 @@ class AssembledBackend(FusedBackend):
 
     def __init__(self, problem: Problem, device: Device) -> None:
         super().__init__(problem, device)
-        space = problem.discretisation.space
-        self._input, self._work = Function(space), Function(space)
+        self._input, self._work = Function(problem.space), Function(problem.space)
         self._div_b = forms.field_divergence(problem, self._input)
         self._l2 = forms.source_terms(problem, self._input, self._div_b.result[0])
         self._l1: dict[RiemannSolver, forms.WeakDivergence] = {}

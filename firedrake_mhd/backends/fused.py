@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function
 
-from firedrake_mhd.problem.boundary_faces import Boundary
+from firedrake_mhd.backends.single import survey
+from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
-from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
 from firedrake_mhd.kernels.balance import TERMS
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
-from firedrake_mhd.backends.single import survey
-from firedrake_mhd.backends.stage import fused_stage
+from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.boundary_faces import Boundary
 
 Launch = Callable[[], None]
 
@@ -37,7 +37,7 @@ class FusedBackend:
         self.problem, self.device = problem, device
         d, lanes = problem.discretisation, device.lanes
         masks = [(b.faces, b.condition.prescribed) for b in problem.boundaries]
-        self.layout = layout = Layout(d, lanes, masks)
+        self.layout = layout = Layout(d, problem.equations.size, lanes, masks)
         self._stage = Constant(np.zeros(len(Stage)))
         self._stage_values = self._stage.dat.data
         self._levels = [device.zeros(layout.size) for _ in range(3)]
@@ -264,7 +264,7 @@ class FusedBackend:
         own = [problem.gamma, problem.limits, self._stage, problem.balancing]
         entropy_filter = problem.entropy_filter
         settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
-        shape = d.cell, d.geometry.affine, problem.balancing is None
+        shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None
         key = name, variant, shape, settings, self.device.schedule_key
         is_reusable = problem.source is None
         if is_reusable and key in DESCRIBED:

@@ -5,11 +5,11 @@ from firedrake import Constant
 from mpi4py import MPI
 
 from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.opencl.group_size import plan_groups
-from firedrake_mhd.codegen.opencl.choice import choose_device
-from firedrake_mhd.kernels.records import Stage
 from firedrake_mhd.backends.stage import fused_stage
+from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.opencl.choice import choose_device
+from firedrake_mhd.codegen.opencl.group_size import plan_groups
+from firedrake_mhd.kernels.records import Stage
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 

@@ -16,9 +16,10 @@ from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.damping import damp_divergence, damp_finest_modes
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.kernels.sources import CellSources
-from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, powell_source
+from firedrake_mhd.physics.equations import State, centred_field
 from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.physics.smoothness import damping, relaxation
+from firedrake_mhd.physics.smoothness import damping, is_damped, relaxation
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 
 #: Gives a value at a node.
@@ -34,22 +35,27 @@ def fused_stage(
 ) -> None:
     """``Hp[He[a uⁿ + b (u + Δt L1(u))] + b Δt L2(u)]``, while the cell is in cache."""
     cell = StageCell(k, problem, stage)
-    with k.staged(cell.result, cell.nodes * COMPONENTS) as result:
-        state, div_b = result.view(0, COMPONENTS), k.nodal()
+    equations = cell.equations
+    with k.staged(cell.result, cell.nodes * cell.size) as result:
+        state, div_b = result.view(0, cell.size), k.nodal()
 
         def store(n: Scalar, rates: Expr) -> None:
-            l1 = as_vector([rates[c] for c in range(COMPONENTS)])
-            k.update({state[n]: cell.advanced(n, l1), div_b[n]: -rates[COMPONENTS]})
+            l1 = as_vector([rates[c] for c in range(cell.size)])
+            k.update({state[n]: cell.advanced(n, l1), div_b[n]: -rates[cell.size]})
 
         def face_flux(inner: State, outer: State, normal: Expr) -> Expr:
-            return _join(riemann(inner, outer, normal), centred_field(inner, outer, normal))
+            crossing = equations.face_flux(riemann, inner, outer, normal)
+            return joined(crossing, [centred_field(inner, outer, normal)])
 
         def flux(inner: State, direction: Expr) -> Expr:
-            return _join(inner.flux(direction), dot(inner.magnetic_field, direction))
+            return joined(equations.flux(inner, direction), [dot(inner.magnetic_field, direction)])
 
-        cell.weak_divergence(flux, face_flux, COMPONENTS + 1, store, with_jumps=cell.relaxes)
+        def powell(n: Scalar) -> Expr:
+            return equations.powell_source(cell.state_at(n), div_b[n])
+
+        cell.weak_divergence(flux, face_flux, cell.size + 1, store, with_jumps=cell.relaxes)
         source = cell.source_of_input if problem.source else None
-        cell.limit(state, lambda n: powell_source(cell.state_at(n), div_b[n]), source, sub_cycles)
+        cell.limit(state, powell, source, sub_cycles)
 
 
 def limiting_stage(
@@ -58,10 +64,10 @@ def limiting_stage(
     """The same stage, given L1, the Powell term and the other sources at each node."""
     cell = StageCell(k, problem, stage)
     l1, powell, sources = (
-        k.cell_argument(name, cell.nodes * COMPONENTS).view(0, COMPONENTS)
+        k.cell_argument(name, cell.nodes * cell.size).view(0, cell.size)
         for name in ("l1", "powell", "sources")
     )
-    state = cell.result.view(0, COMPONENTS)
+    state = cell.result.view(0, cell.size)
     with k.each(cell.nodes) as n:
         k.set(state[n], cell.advanced(n, l1[n]))
     if cell.relaxes:
@@ -69,10 +75,6 @@ def limiting_stage(
     cell.limit(
         state, powell.__getitem__, sources.__getitem__ if problem.source else None, sub_cycles
     )
-
-
-def _join(vector: Expr, last: Expr) -> Expr:
-    return as_vector([*(vector[c] for c in range(COMPONENTS)), last])
 
 
 class StageCell(Cell):
@@ -88,19 +90,19 @@ class StageCell(Cell):
         self._balances = {term: Balance(self, term) for term in terms}
         self._equilibrium = None
         if problem.balancing is not None:
-            self._equilibrium = k.cell_argument("equilibrium", self.entropy_row).view(0, COMPONENTS)
+            self._equilibrium = k.cell_argument("equilibrium", self.entropy_row).view(0, self.size)
 
     def prefetch(self, j: Scalar) -> None:
         k, reference = self.k, self.reference
         share = -(-self.nodes // reference.face_point_count)
         for array in self.start, self.result:
-            k.prefetch(array.view(0, share * COMPONENTS)[j])
+            k.prefetch(array.view(0, share * self.size)[j])
         # The addresses that follow this batch's are the next one's.
         k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
 
     def advanced(self, n: Scalar, l1: Expr) -> Expr:
         """``a uⁿ + b (u + Δt L1)``, written so that a steady state is kept to the last bit."""
-        current, start = self.current[n], self.start.view(0, COMPONENTS)[n]
+        current, start = self.current[n], self.start.view(0, self.size)[n]
         l1 = self._balances["l1"].less(n, l1)
         return current + (self.stage[Stage.START_WEIGHT.value] * (start - current) + self.step * l1)
 
@@ -154,7 +156,7 @@ class StageCell(Cell):
         }
         k.update({report[row.value]: value for row, value in rows.items()})
         with k.only_if(Comparison(self.stage.places[Stage.LAST], ">", 0.0)):
-            self.report_final(state, cell_filter)
+            self.report_final(state, cell_filter.least_pressure)
 
     def _source_change(self, state: Array, source: Nodal, lost: Slot | None) -> Nodal:
         """What the sources add to each node. With a place to say if they got `lost`, sub-cycled."""
@@ -166,7 +168,7 @@ class StageCell(Cell):
             return lambda n: self.step * balance.less(n, source(n))
         # The input has already relaxed. It is what the fluxes make of it that is hard to follow.
         self.sources.report_rate(state, balance.steady)
-        change, gave_up = self.sources.follow(self.start.view(0, COMPONENTS), state, balance.steady)
+        change, gave_up = self.sources.follow(self.start.view(0, self.size), state, balance.steady)
         self.k.set(lost, gave_up)
         return change.__getitem__
 
@@ -178,7 +180,7 @@ class StageCell(Cell):
             yield array
             return
         with k.scope():
-            departure = array if in_place else k.shared(self.nodes, COMPONENTS)
+            departure = array if in_place else k.shared(self.nodes, self.size)
             with k.each(self.nodes) as n:
                 k.set(departure[n], array[n] - equilibrium[n])
             yield departure
@@ -198,13 +200,11 @@ class StageCell(Cell):
         if not self.relaxes:
             return
         roughness = self.roughness(mean)
-        damped = reference.degree > 1  # at degree 1, the finest mode is the slope
+        damped = is_damped(reference.degree)
         share = relaxation(roughness, damped=damped)
         k.set(least_entropy, (1 - share) * least_entropy)
         if damped:
-            # With the entropy bound switched off, its stand-in is not wanted either.
-            is_bounded = gt(cell_filter.entropy_bound(least_entropy), 0)
-            rate = damping(roughness, reference.degree)
-            strength = k.variable(conditional(is_bounded, rate, 0.0))
+            bound = cell_filter.entropy_bound(least_entropy)
+            strength = k.variable(damping(roughness, reference.degree, bound))
             with k.if_any(gt(strength, 0)), self._departure(state, in_place=True) as departure:
                 damp_finest_modes(self, departure, mean, strength * self.step)

@@ -12,8 +12,8 @@ from firedrake import Constant, assemble, dx
 
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang, Vortex
 from firedrake_mhd.meshes.location import Cells
-from firedrake_mhd.physics.constraints import EntropyFilter
 from firedrake_mhd.outputs.sampling import sample_grid
+from firedrake_mhd.physics.constraints import EntropyFilter
 from firedrake_mhd.solver import MHDSolver
 
 #: Table 1 of Dzanic and Witherden, as ``[degree][cells]``: the vortex's error in B. At P3 it is

@@ -6,7 +6,6 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.physics.equations import COMPONENTS
 
 #: The terms are kept apart, so that each filter sees the equilibrium itself.
 TERMS = ("l1", "powell", "sources")
@@ -20,16 +19,16 @@ class Balance:
     """
 
     def __init__(self, cell: Cell, term: str) -> None:
-        self._k, self._values = cell.k, None
+        self._k, self._size, self._values = cell.k, cell.size, None
         if cell.problem.balancing is not None:
-            values = cell.k.cell_argument(f"steady_{term}", cell.nodes * COMPONENTS, written=True)
-            self._values = values.view(0, COMPONENTS)
+            values = cell.k.cell_argument(f"steady_{term}", cell.nodes * cell.size, written=True)
+            self._values = values.view(0, cell.size)
             # Only L1 depends on the Riemann solver, and is recorded anew for another.
             self._is_recording = gt(cell.k.parameter(cell.problem.balancing), int(term != "l1"))
 
     def steady(self, n: Scalar) -> Expr:
         """The term's value at a node of the equilibrium."""
-        return zero(COMPONENTS) if self._values is None else self._values[n]
+        return zero(self._size) if self._values is None else self._values[n]
 
     def less(self, n: Scalar, value: Expr) -> Expr:
         """The difference at a node. This emits statements, so it belongs in a loop over nodes."""

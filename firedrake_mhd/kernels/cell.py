@@ -10,11 +10,10 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.operators import each_product
-from firedrake_mhd.kernels.records import CellGeometry, Report
-from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.smoothness import squared_roughness, squares
+from firedrake_mhd.kernels.records import CellGeometry, Report, equations_in
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.smoothness import squared_roughness
 from firedrake_mhd.problem import Problem
 
 
@@ -24,22 +23,24 @@ class Cell:
     def __init__(self, k: KernelBuilder, problem: Problem) -> None:
         self.k, self.problem = k, problem
         self.reference = reference = problem.discretisation.cell
-        self.nodes, self.entropy_row = reference.node_count, reference.node_count * COMPONENTS
-        self.gamma = k.parameter(problem.gamma)
+        self.equations = equations = equations_in(k, problem)
+        self.nodes, self.size = reference.node_count, equations.size
+        self.entropy_row = self.nodes * self.size
         self.level = k.whole_argument("level")
         self.own = k.cell_argument("current", self.entropy_row + 1)
-        self.current = k.cached(self.own, self.entropy_row).view(0, COMPONENTS)
+        self.current = k.cached(self.own, self.entropy_row).view(0, self.size)
         self.result = k.cell_argument("result", self.entropy_row + 1, written=True)
         self.report = k.cell_argument("report", len(Report), written=True)
         addresses = reference.face_point_count + reference.face_count
         self.outer = k.cell_argument("outer", addresses, integer=True)
         self.geometry = CellGeometry(k, problem.discretisation)
-        self.jumps: Expr = zero(4)
+        self._parts = len(equations.squares(self.current[0]))
+        self.jumps: Expr = zero(self._parts)
         self.relaxes = problem.entropy_filter.relax_resolved and reference.degree > 0
 
     def state_at(self, n: Scalar) -> State:
         """At a node."""
-        return State(self.current[n], self.gamma)
+        return self.equations.state(self.current[n])
 
     def inner(self, j: Scalar) -> Slot:
         """The state inside a face point."""
@@ -47,7 +48,7 @@ class Cell:
 
     def behind(self, j: Scalar) -> Slot:
         """The state outside a face point."""
-        return self.k.strided(self.level, self.outer[j], COMPONENTS)
+        return self.k.strided(self.level, self.outer[j], self.size)
 
     def prefetch(self, j: Scalar) -> None:
         """Ask for a share of what comes next, while the Riemann solver keeps the core busy."""
@@ -67,21 +68,23 @@ class Cell:
             fluxes = k.shared(first_face + reference.face_point_count, width)
             # The neighbours' values wait where their fluxes will go, if there is room.
             outer, first_outer = fluxes, first_face
-            if width < COMPONENTS:
-                outer, first_outer = k.shared(reference.face_point_count, COMPONENTS), 0
+            if width < self.size:
+                outer, first_outer = k.shared(reference.face_point_count, self.size), 0
             with k.each(reference.face_point_count) as j:
-                k.set(outer[first_outer + j, :COMPONENTS], self.behind(j))
+                k.set(outer[first_outer + j, : self.size], self.behind(j))
             with k.each(self.nodes) as n:
                 state = self.state_at(n)
                 metric = geometry.metric(n)
                 k.update({fluxes[r * self.nodes + n]: flux(state, m) for r, m in enumerate(metric)})
             if with_jumps:
-                self.jumps = k.reduction(SUM, 4)
+                self.jumps = k.reduction(SUM, self._parts)
             with k.each(reference.face_point_count) as j:
-                own, other = self.inner(j), outer[first_outer + j, :COMPONENTS]
+                own, other = self.inner(j), outer[first_outer + j, : self.size]
                 normal, area = geometry.face(j)
-                value = area * face_flux(State(own, self.gamma), State(other, self.gamma), normal)
-                jumps = {self.jumps: squares(other - own)} if with_jumps else {}
+                value = area * face_flux(
+                    self.equations.state(own), self.equations.state(other), normal
+                )
+                jumps = {self.jumps: self.equations.squares(other - own)} if with_jumps else {}
                 k.accumulate(jumps, also={fluxes[first_face + j]: value})
                 self.prefetch(j)
             self.apply_weak(reference.divergence, fluxes, store)
@@ -104,19 +107,20 @@ class Cell:
                 k.set(total, total + geometry.inverse_mass[n, m] * residual[m])
             store(n, total)
 
-    def report_final(self, state: Array, cell_filter: CellFilter) -> None:
+    def report_final(self, state: Array, least_pressure: Expr) -> None:
         """Report what the next step's size, and this one's acceptance, depend on."""
         k = self.k
         rate, checksum = k.reduction(MAX), k.reduction(SUM)
         with k.each(self.nodes) as n:
-            node = State(state[n], self.gamma)
-            rate_here = node.crossing_rate(self.geometry.gradients(n, self.reference.directions))
+            node = self.equations.state(state[n])
+            gradients = self.geometry.gradients(n, self.reference.directions)
+            rate_here = self.equations.crossing_rate(node, gradients)
             k.accumulate({rate: rate_here, checksum: node.density + node.pressure})
         k.update(
             {
                 self.report[Report.RATE.value]: rate,
                 self.report[Report.CHECKSUM.value]: checksum,
-                self.report[Report.MINUS_PRESSURE.value]: -cell_filter.least_pressure,
+                self.report[Report.MINUS_PRESSURE.value]: -least_pressure,
             }
         )
 
@@ -129,7 +133,7 @@ class Cell:
 
     def mean(self) -> Slot:
         """The mean state."""
-        mean = self.k.reduction(SUM, COMPONENTS)
+        mean = self.k.reduction(SUM, self.size)
         with self.k.each(self.nodes) as n:
             self.k.accumulate({mean: self.geometry.weight(n) * self.current[n]})
         return mean
@@ -137,15 +141,18 @@ class Cell:
     def roughness(self, mean: Slot) -> Slot:
         """The `squared_roughness` of the cell, once its `jumps` are known."""
         k = self.k
-        deviations = k.reduction(SUM, 4)
+        deviations = k.reduction(SUM, self._parts)
         with k.each(self.nodes) as n:
-            k.accumulate({deviations: squares(self.current[n] - mean)})
+            k.accumulate({deviations: self.equations.squares(self.current[n] - mean)})
         jumps = self.jumps / self.reference.face_point_count
-        degree, centre = self.reference.degree, State(mean, self.gamma)
-        return k.variable(squared_roughness(jumps, deviations / self.nodes, centre, degree))
+        degree, scales = (
+            self.reference.degree,
+            self.equations.inverse_scales(self.equations.state(mean)),
+        )
+        return k.variable(squared_roughness(jumps, deviations / self.nodes, scales, degree))
 
     def sum_jumps(self) -> None:
         """Find `jumps`, where `weak_divergence` has not."""
-        self.jumps = self.k.reduction(SUM, 4)
+        self.jumps = self.k.reduction(SUM, self._parts)
         with self.k.each(self.reference.face_point_count) as j:
-            self.k.accumulate({self.jumps: squares(self.behind(j) - self.inner(j))})
+            self.k.accumulate({self.jumps: self.equations.squares(self.behind(j) - self.inner(j))})

@@ -9,11 +9,11 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
-from firedrake_mhd.physics.equations import COMPONENTS, ENERGY, FIELD, State, pad
-from firedrake_mhd.physics.smoothness import divergence_flux, field_diffusivity
+from firedrake_mhd.meshes.stability import stability_limit
+from firedrake_mhd.physics.equations import ENERGY, FIELD, pad
+from firedrake_mhd.physics.smoothness import divergence_flux, field_diffusivity, mass_crossing_rate
 
 
 def damp_finest_modes(cell: Cell, state: Array, mean: Slot, step: Expr) -> None:
@@ -23,14 +23,13 @@ def damp_finest_modes(cell: Cell, state: Array, mean: Slot, step: Expr) -> None:
     undamped. Aliasing then grows them into stripes. Acting on the new state, rather than as one
     more source, this only ever shrinks modes, and leaves the stability limit alone.
     """
-    k, geometry, finest = cell.k, cell.geometry, cell.k.nodal(COMPONENTS)
+    k, geometry, finest = cell.k, cell.geometry, cell.k.nodal(cell.size)
     scale = 1 / (stability_limit(cell.reference) * cell.nodes)
     for projection, directions in cell.reference.finest_parts:
         flow = k.reduction(SUM)
-        drift = zero(COMPONENTS) if geometry.affine else k.reduction(SUM, COMPONENTS)
+        drift = zero(cell.size) if geometry.affine else k.reduction(SUM, cell.size)
         with each_product(k, projection, state) as (n, value):
-            momentum, gradients = cell.state_at(n).momentum, geometry.gradients(n, directions)
-            found = {flow: sum(abs(dot(momentum, gradient)) for gradient in gradients)}
+            found = {flow: mass_crossing_rate(cell.state_at(n), geometry.gradients(n, directions))}
             if not geometry.affine:
                 found[drift] = geometry.weight(n) * value
             k.accumulate(found, also={finest[n]: value})
@@ -45,7 +44,7 @@ def damp_divergence(cell: Cell, source: Array, state: Array, mean: Slot, step: E
     Powell's term only carries ``∇·B`` with the flow, so it would pile up where the flow stagnates.
     """
     k, reference, geometry = cell.k, cell.reference, cell.geometry
-    size, centre = reference.dimension, State(mean, cell.gamma)
+    size, centre = reference.dimension, cell.equations.state(mean)
     velocity, speed = k.variable(centre.velocity), k.variable(centre.least_fast_speed)
     scale = step / (stability_limit(reference) * reference.stiffness)
 

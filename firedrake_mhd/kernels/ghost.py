@@ -4,15 +4,16 @@ import numpy as np
 from ufl import And, Or, as_vector, conditional, gt, le, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.kernels.records import Failure, Report, Stage, equations_in
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
-from firedrake_mhd.kernels.records import Failure, Report, Stage
-from firedrake_mhd.physics.constraints import Node
-from firedrake_mhd.physics.equations import COMPONENTS, State, pad
+from firedrake_mhd.physics.boundaries import BoundaryState
+from firedrake_mhd.physics.equations import pad
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.problem.surroundings import mean_weights, normal_lines
 
 
@@ -54,20 +55,20 @@ def face_rows(problem: Problem, boundary: Boundary, faces: np.ndarray) -> np.nda
 
 def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: Expr) -> None:
     """Each lane is a boundary face. Prescribed ghosts also report their speed and soundness."""
-    cell, gamma = problem.discretisation.cell, k.parameter(problem.gamma)
+    cell, equations = problem.discretisation.cell, equations_in(k, problem)
     points, size = cell.points_per_face, cell.dimension
     first_field = size + cell.directions.size
     first_outside = first_field + boundary.ghost.field_count
-    columns = first_outside + boundary.ghost.reads_surroundings * (COMPONENTS + 1)
+    columns = first_outside + boundary.ghost.reads_surroundings * BoundaryState.FIXED
     level = k.whole_argument("level")
     reads = face_nodes(problem.discretisation, boundary, np.zeros((0, 2), dtype=int)).shape[1]
     inner = k.cell_argument("inner", reads, integer=True)
     record = k.cell_argument("faces", points * columns).view(0, columns)
-    result = k.cell_argument("result", points * COMPONENTS + 1, written=True)
-    ghosts = result.view(0, COMPONENTS)
+    result = k.cell_argument("result", points * equations.size + 1, written=True)
+    ghosts = result.view(0, equations.size)
 
     def read(row: Scalar) -> Expr:
-        return k.strided(level, inner[row], COMPONENTS)
+        return k.strided(level, inner[row], equations.size)
 
     def surroundings(j: Scalar) -> Expr:
         outside, deeper = record[j, first_outside:], mean
@@ -75,11 +76,11 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
             weights = normal_lines(cell)[1]
             first = points + cell.node_count + j * len(weights)
             line = sum(float(weight) * read(first + m) for m, weight in enumerate(weights))
-            deeper = conditional(gt(outside[COMPONENTS], 0), mean, line)
-        return as_vector([*k.variable(deeper), *outside])
+            deeper = conditional(gt(outside[BoundaryState.FIXED - 1], 0), mean, line)
+        return joined(k.variable(equations.gas(deeper)), outside)
 
     if boundary.ghost.reads_surroundings:
-        mean = k.reduction(SUM, COMPONENTS)
+        mean = k.reduction(SUM, equations.size)
         with k.each(cell.node_count) as n:
             k.accumulate({mean: k.table(mean_weights(cell))[n] * read(points + n)})
     with k.each(points) as j:
@@ -95,15 +96,15 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     entropy, density, pressure = (k.reduction(MIN) for _ in range(3))
     rate, checksum, inside = k.reduction(MAX), k.reduction(SUM), k.reduction(MIN)
     with k.each(points) as j:
-        ghost = State(ghosts[j], gamma)
+        ghost = equations.state(ghosts[j])
         directions = [pad(record[j, i : i + size]) for i in range(size, first_field, size)]
-        node, own = Node.of(ghost), State(read(j), gamma)
+        node, own = equations.node(ghosts[j]), equations.state(read(j))
         k.accumulate(
             {
                 entropy: node.entropy,
                 density: node.density,
                 pressure: node.pressure,
-                rate: ghost.crossing_rate(directions),
+                rate: equations.crossing_rate(ghost, directions),
                 checksum: node.density + node.pressure,
                 inside: min_value(own.density, own.pressure),
             }
@@ -119,7 +120,7 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     so_far = conditional(is_first, as_vector([0.0, 0.0]), as_vector(rows))
     k.update(
         {
-            result[points * COMPONENTS]: entropy,
+            result[points * equations.size]: entropy,
             rows[0]: max_value(so_far[0], rate),
             rows[1]: max_value(so_far[1], failure),
             report[Report.CHECKSUM.value]: checksum,

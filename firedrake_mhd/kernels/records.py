@@ -1,5 +1,6 @@
 """The per-cell records that kernels read and write, beside the state itself."""
 
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -10,6 +11,8 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.physics.equations import pad
+from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem import Problem
 
 
 class Report(IntEnum):
@@ -136,3 +139,8 @@ class CellGeometry:
     def mode_mean(self, mode: Scalar) -> Expr | float:
         """The mean over the physical cell of a mode other than the first."""
         return 0 if self.affine else self._parts["mode_means"][mode, 0]
+
+
+def equations_in(k: KernelBuilder, problem: Problem) -> IdealMHD:
+    """The equations, with γ as a parameter of the kernel, whose code is then the same for any."""
+    return replace(problem.equations, gamma=k.parameter(problem.gamma))

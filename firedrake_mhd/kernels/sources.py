@@ -10,12 +10,11 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.problem.expressions import PointFunction, substitute
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report, Stage
 from firedrake_mhd.physics import stiffness
 from firedrake_mhd.physics.constraints import ROUND_OFF
-from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.problem.expressions import PointFunction, substitute
 
 #: A kink of this size, beside the pressure, is too sharp for one evaluation. The source then
 #: counts as this many times faster than the step.
@@ -49,7 +48,7 @@ class CellSources:
         with k.only_if(Comparison(self._stage.places[Stage.LAST], "<=", 0.0)):
             fastest, kink = k.reduction(MAX), k.reduction(MAX)
             with k.each(cell.nodes) as n:
-                node = State(state[n], cell.gamma)
+                node = cell.equations.state(state[n])
                 bend = stiffness.squared_kink(
                     lambda u, delay: self.at(n, u, delay) - balance(n), node, step
                 )
@@ -70,13 +69,13 @@ class CellSources:
         """
         k, cell, stage = self.k, self.cell, self._stage
         span = stage[Stage.SPAN.value]
-        gains = k.cell_argument("gains", cell.nodes * COMPONENTS, written=True).view(0, COMPONENTS)
+        gains = k.cell_argument("gains", cell.nodes * cell.size, written=True).view(0, cell.size)
         # `others` is the change by all but the sources, and `moved` the change so far.
-        others, moved, progress = k.nodal(COMPONENTS), k.nodal(COMPONENTS), k.nodal(3)
+        others, moved, progress = k.nodal(cell.size), k.nodal(cell.size), k.nodal(3)
         with k.each(cell.nodes) as n:
             inherited = (1 - stage[Stage.START_WEIGHT.value]) * gains[n]
-            inherited = conditional(gt(stage[Stage.FIRST.value], 0), zero(COMPONENTS), inherited)
-            k.update({others[n]: state[n] - start[n] - inherited, moved[n]: zero(COMPONENTS)})
+            inherited = conditional(gt(stage[Stage.FIRST.value], 0), zero(cell.size), inherited)
+            k.update({others[n]: state[n] - start[n] - inherited, moved[n]: zero(cell.size)})
             k.update({progress[n, 0]: span, progress[n, 1]: span, progress[n, 2]: 0.0})
 
         def rate_at(n: Scalar) -> stiffness.Rate:
@@ -97,9 +96,9 @@ class CellSources:
         with k.each(cell.nodes) as n:
             left = progress[n, 0]
             rest = left * rate_at(n)(start[n] + moved[n], span - left)
-            change = moved[n] + conditional(gt(left, 0), rest, zero(COMPONENTS))
+            change = moved[n] + conditional(gt(left, 0), rest, zero(cell.size))
             is_lost = And(
-                gt(left, 0), stiffness.is_admissible(State(start[n] + change, cell.gamma))
+                gt(left, 0), stiffness.is_admissible(cell.equations.state(start[n] + change))
             )
             stored = {gains[n]: change - others[n], moved[n]: change - (state[n] - start[n])}
             k.accumulate({lost: conditional(is_lost, 1.0, 0.0)}, also=stored)
@@ -115,10 +114,10 @@ class CellSources:
         progress: Array,
     ) -> None:
         """One local step of a node, which is kept if it is accurate, and the size of the next."""
-        k, gamma, span = self.k, self.cell.gamma, self._stage[Stage.SPAN.value]
+        k, state_of, span = self.k, self.cell.equations.state, self._stage[Stage.SPAN.value]
         left, wanted, refusals = (progress[n, column] for column in range(3))
         u, step = k.variable(start + moved), k.variable(min_value(wanted, left))
-        node, t = State(u, gamma), span - left
+        node, t = state_of(u), span - left
         matrix = self._jacobian(n, u, t - self._stage[Stage.ELAPSED.value])
         change, rough = stiffness.rosenbrock_step(rate, matrix, node, t, step)
 
@@ -126,7 +125,7 @@ class CellSources:
         noise = (ROUND_OFF * node.energy / node.pressure) ** 2
         allowed = TOLERANCE**2 * min_value(scale, 1) + noise
         error = stiffness.squared_change(node, change - rough) / allowed
-        is_sound = And(*(stiffness.is_admissible(State(u + c, gamma)) for c in (change, rough)))
+        is_sound = And(*(stiffness.is_admissible(state_of(u + c)) for c in (change, rough)))
         error = conditional(is_sound, error, 1e8)
         running = _is_running(progress, n)
         kept = And(running, le(error, 1))

@@ -23,7 +23,7 @@ class Discretisation:
     Attributes
     ----------
     space, cell_space
-        The state's function space, and that of one number for each cell.
+        The function space of ``(ρ, ρv, B, E)``, and that of one number for each cell.
     dofs, cell_dofs
         Their degrees of freedom, as ``[cell, node]`` and ``[cell]``, halo included.
     cell_count

@@ -10,7 +10,6 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.kd_tree import spatial_order
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.runtime.parallel import raise_anywhere
-from firedrake_mhd.physics.equations import COMPONENTS
 
 
 def padded(items: np.ndarray, lanes: int) -> np.ndarray:
@@ -59,14 +58,15 @@ class Layout:
     def __init__(
         self,
         discretisation: Discretisation,
+        components: int,
         lanes: int,
         boundary_masks: Sequence[tuple[np.ndarray, bool]] = (),
     ) -> None:
-        self.discretisation, self.lanes = discretisation, lanes
+        self.discretisation, self.components, self.lanes = discretisation, components, lanes
         cell, connectivity = discretisation.cell, discretisation.connectivity
         self.count = count = discretisation.cell_count
-        self.cell_rows = cell.node_count * COMPONENTS + 1
-        self.face_rows = cell.points_per_face * COMPONENTS + 1
+        self.cell_rows = cell.node_count * components + 1
+        self.face_rows = cell.points_per_face * components + 1
 
         remote = connectivity.neighbour >= count
         outer_faces = (remote | connectivity.on_boundary).sum() + lanes * (len(boundary_masks) + 1)
@@ -92,7 +92,7 @@ class Layout:
         def append_faces(mask: np.ndarray) -> np.ndarray:
             starts = self._addresses(self.size, int(mask.sum()), self.face_rows)
             self.size += len(padded(starts, lanes)) * self.face_rows
-            points[mask] = starts[:, None] + np.arange(cell.points_per_face) * COMPONENTS * lanes
+            points[mask] = starts[:, None] + np.arange(cell.points_per_face) * components * lanes
             entropies[mask] = starts + (self.face_rows - 1) * lanes
             return starts
 
@@ -114,7 +114,7 @@ class Layout:
 
     def node_addresses(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The address of the density at nodes of owned cells. The components are a batch apart."""
-        return self._starts[cells] + nodes.astype(np.int32) * (COMPONENTS * self.lanes)
+        return self._starts[cells] + nodes.astype(np.int32) * (self.components * self.lanes)
 
     def cell_part(self, level: np.ndarray) -> np.ndarray:
         """The cells of a level, as ``[batch, row, lane]``."""
@@ -173,7 +173,7 @@ class Layout:
         behind = d.connectivity.neighbour[remote][:, None], d.connectivity.neighbour_nodes[remote]
         found = directory.dat.data_ro_with_halos[d.dofs[behind]].astype(np.int64)
 
-        components = found[:, :, 1, None] + np.arange(COMPONENTS) * self.lanes
+        components = found[:, :, 1, None] + np.arange(self.components) * self.lanes
         roots = np.hstack([components.reshape(len(found), self.face_rows - 1), found[:, :1, 2]])
         ranks = np.broadcast_to(found[:, :1, 0], roots.shape)
         leaves = starts[:, None] + np.arange(self.face_rows) * self.lanes

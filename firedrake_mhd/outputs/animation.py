@@ -4,7 +4,6 @@ import json
 import time
 from math import inf
 from os import PathLike
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -12,14 +11,12 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 from ufl.core.expr import Expr
 
-from firedrake_mhd.runtime.files import replacing
 from firedrake_mhd.outputs.base import FileOutput
-from firedrake_mhd.outputs.shelf import Shelf
-from firedrake_mhd.runtime.parallel import shared_errors
 from firedrake_mhd.outputs.plotting import Picture, View, value_range
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.runtime.files import replacing
+from firedrake_mhd.runtime.parallel import shared_errors
 
 #: A GIF is written whole, so a long run does it only this often, in seconds.
 _SAVE_INTERVAL = 60.0
@@ -79,7 +76,7 @@ class Animation(FileOutput):
         self._unsaved, self._saved_at = False, time.monotonic()
         self._loses_frames = True
 
-    def start(self, solver: "MHDSolver") -> None:
+    def start(self, solver: Solution) -> None:
         super().start(solver)
         comm = solver.mesh.comm
         # A bad field or view is refused before any output has written.
@@ -95,11 +92,11 @@ class Animation(FileOutput):
         self._times, self._ranges, self._frames = times[:kept], ranges[:kept], self._frames[:kept]
         self.last_time = self._times[-1] if kept else None
 
-    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         if self._loses_frames and not self._may_delete(solver):
             shelf.keep(self.path)
 
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         self.make_way(solver, Shelf())
         figure, seen = self._draw(solver)
         self._times.append(solver.t)
@@ -113,12 +110,12 @@ class Animation(FileOutput):
                 if time.monotonic() > self._saved_at + _SAVE_INTERVAL:
                     self._save()
 
-    def finish(self, solver: "MHDSolver") -> None:
+    def finish(self, solver: Solution) -> None:
         with shared_errors(solver.mesh.comm):
             if self._frames and self._unsaved:
                 self._save()
 
-    def _draw(self, solver: "MHDSolver") -> tuple[Figure, tuple[float, float]]:
+    def _draw(self, solver: Solution) -> tuple[Figure, tuple[float, float]]:
         """The frame, and the range of the field so far."""
         picture = Picture(solver, self._field, self._view, self._points)
         before = self._ranges[-1] if self._ranges else (inf, -inf)

@@ -4,13 +4,11 @@ from abc import ABC, abstractmethod
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-from firedrake_mhd.runtime.files import as_path, on_root, stamp
 from firedrake_mhd.outputs.shelf import Shelf
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.runtime.files import as_path, on_root, stamp
 
 
 class Output(ABC):
@@ -46,14 +44,14 @@ class Output(ABC):
         self.every = None if every is None else float(every)
         self.last_time: float | None = None
 
-    def start(self, solver: "MHDSolver") -> None:  # noqa: B027
+    def start(self, solver: Solution) -> None:  # noqa: B027
         """Prepare for a call of ``run``. Change no file yet: a later output may refuse to start."""
 
     @abstractmethod
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         """Record the state at ``solver.t``."""
 
-    def finish(self, solver: "MHDSolver") -> None:  # noqa: B027
+    def finish(self, solver: Solution) -> None:  # noqa: B027
         """End a call of ``run``, also one that stops early. Another call may follow."""
 
 
@@ -74,11 +72,11 @@ class FileOutput(Output):
             raise ValueError(f"overwrite must be True or False, not {overwrite!r}")
         self.overwrite, self._has_way = overwrite, False
 
-    def start(self, solver: "MHDSolver") -> None:
+    def start(self, solver: Solution) -> None:
         """Note that the files may have changed since the last run."""
         self._has_way = False
 
-    def make_way(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def make_way(self, solver: Solution, shelf: Shelf) -> None:
         """Shelve what `write` would destroy, once after each `start`. All ranks call it.
 
         A run does so when all its outputs have started. `write` does for one that is used by hand.
@@ -88,14 +86,14 @@ class FileOutput(Output):
             self._has_way = True
 
     @abstractmethod
-    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Rank 0's work in `make_way`."""
 
-    def _is_own(self, solver: "MHDSolver") -> bool:
+    def _is_own(self, solver: Solution) -> bool:
         """Whether the file is just as the solver left it, or as it was resumed from."""
         return self.path.is_file() and stamp(self.path) in solver.own_files
 
-    def _may_delete(self, solver: "MHDSolver") -> bool:
+    def _may_delete(self, solver: Solution) -> bool:
         return self.overwrite or self._is_own(solver)
 
     def _refusal(self, reason: object) -> ValueError:

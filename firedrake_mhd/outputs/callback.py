@@ -1,12 +1,9 @@
 """Call the user's code during a run."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from firedrake_mhd.outputs.base import Output
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.outputs.solution import Solution
 
 
 class CallbackOutput(Output):
@@ -23,13 +20,13 @@ class CallbackOutput(Output):
     each_step = True
 
     def __init__(
-        self, function: Callable[["MHDSolver"], object], *, every: float | None = None
+        self, function: Callable[[Solution], object], *, every: float | None = None
     ) -> None:
         if not callable(function):
             raise ValueError(f"function must be callable with the solver, not {function!r}")
         super().__init__(every=every)
         self._function = function
 
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         """Call the function."""
         self._function(solver)

@@ -21,6 +21,9 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     supported_cell,
 )
+from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.equations import COMPONENTS
+from firedrake_mhd.problem.restart import SetUp
 from firedrake_mhd.runtime.files import (
     Stamp,
     as_path,
@@ -35,11 +38,8 @@ from firedrake_mhd.runtime.files import (
 )
 from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.runtime.parallel import raise_anywhere, shared_errors
-from firedrake_mhd.physics.constraints import EntropyFilter, Floors
-from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.problem.restart import SetUp
-from firedrake_mhd.splitting import Control, Statistics
 from firedrake_mhd.runtime.versions import versions
+from firedrake_mhd.splitting import Control, Statistics
 
 FORMAT_VERSION = 2
 #: The HDF5 group of the format version, the settings and the checksums.

@@ -3,13 +3,10 @@
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.shelf import Shelf, duplicate
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.outputs.solution import Solution
 
 
 class CheckpointOutput(FileOutput):
@@ -33,17 +30,17 @@ class CheckpointOutput(FileOutput):
     ) -> None:
         super().__init__(path, every=every, overwrite=overwrite)
 
-    def start(self, solver: "MHDSolver") -> None:
+    def start(self, solver: Solution) -> None:
         """Forget the last write, since the state may have been altered after it."""
         super().start(solver)
         self.last_time = None
 
-    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Keep a checkpoint that the solver neither wrote nor was resumed from."""
         if not self._may_delete(solver):
             shelf.keep(self.path)
 
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         """Replace the checkpoint."""
         self.make_way(solver, Shelf())
         solver.save_checkpoint(self.path)

@@ -10,8 +10,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from firedrake_mhd.runtime.files import replacing
 from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.runtime.files import replacing
 
 #: The name of a collection that holds one frame, on its way into another.
 STAGED = "frame.pvd"

@@ -1,7 +1,6 @@
 """A CSV file of integrals and extremes over time."""
 
 from os import PathLike
-from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
@@ -13,15 +12,13 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     owned_cell_count,
 )
-from firedrake_mhd.runtime.files import append_text, on_root, replace_text
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.rows import last_row, read_rows
 from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
 from firedrake_mhd.physics.equations import State
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.runtime.files import append_text, on_root, replace_text
 
 COLUMNS = (
     "time",
@@ -69,14 +66,14 @@ class HistoryOutput(FileOutput):
         self._kept: list[list[str]] | None = None  # the file is left as it is, if None
         self._loses_rows = False
 
-    def start(self, solver: "MHDSolver") -> None:
+    def start(self, solver: Solution) -> None:
         """Find the rows that precede the solver's time."""
         super().start(solver)
         self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._diagnostics is None or self._diagnostics.solver is not solver:
             self._diagnostics = Diagnostics(solver)
 
-    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Leave only those rows, in the form in which more will be added."""
         kept, self._kept = self._kept, None
         if kept is not None:
@@ -84,7 +81,7 @@ class HistoryOutput(FileOutput):
                 shelf.keep(self.path)
             replace_text(self.path, "".join(",".join(row) + "\n" for row in [COLUMNS, *kept]))
 
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         """Append a row."""
         assert self._diagnostics is not None, "start comes first"
         self.make_way(solver, Shelf())
@@ -92,7 +89,7 @@ class HistoryOutput(FileOutput):
         if solver.mesh.comm.rank == 0:
             append_text(self.path, f"{row}\n")
 
-    def _read_past(self, solver: "MHDSolver") -> float | None:
+    def _read_past(self, solver: Solution) -> float | None:
         """Note the rows to keep, and return the time of the last."""
         self._kept, self._loses_rows = [], self.path.exists() and self.path.stat().st_size > 0
         if not (solver.statistics.steps and self._loses_rows):
@@ -113,7 +110,7 @@ class HistoryOutput(FileOutput):
 class Diagnostics:
     """The numbers of a row, from values at the nodes, where the scheme keeps them admissible."""
 
-    def __init__(self, solver: "MHDSolver") -> None:
+    def __init__(self, solver: Solution) -> None:
         self.solver, mesh = solver, solver.mesh
         state = State(solver.state, solver.gamma)
         quantities = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import rcParams
@@ -14,13 +14,11 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.location import Cells
+from firedrake_mhd.outputs.sampling import bin_centres, sample_grid
+from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.runtime.files import as_path, replacing, require_writable
 from firedrake_mhd.runtime.parallel import shared_errors
-from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.outputs.sampling import bin_centres, sample_grid
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
 
 __all__ = ["overview", "plot"]
 
@@ -44,7 +42,7 @@ _DECADES = 3
 
 
 def plot(
-    solver: "MHDSolver",
+    solver: Solution,
     field: str | Expr = "density",
     path: str | PathLike | None = None,
     *,
@@ -101,7 +99,7 @@ def plot(
     return ax
 
 
-def overview(solver: "MHDSolver", path: str | PathLike | None = None) -> Figure:
+def overview(solver: Solution, path: str | PathLike | None = None) -> Figure:
     """Draw density, pressure, ``|∇·B|`` and ``1 − f``. All ranks must call it together.
 
     Parameters
@@ -116,7 +114,7 @@ def overview(solver: "MHDSolver", path: str | PathLike | None = None) -> Figure:
 
 
 def panels(
-    solvers: Sequence["MHDSolver"],
+    solvers: Sequence[Solution],
     fields: Sequence[str],
     columns: int,
     view: tuple[View, View, View] = (None, None, None),
@@ -141,12 +139,12 @@ def panels(
     return figure
 
 
-def describe(solver: "MHDSolver") -> str:
+def describe(solver: Solution) -> str:
     """The degree and the number of cells."""
     return f"P{solver.degree}, {solver.limiting.function_space().dim():,} cells"
 
 
-def node_spacing(solver: "MHDSolver", lengths: np.ndarray) -> float:
+def node_spacing(solver: Solution, lengths: np.ndarray) -> float:
     """The typical distance between nodes, on a mesh that fills a box of these lengths."""
     nodes = solver.state.function_space().dim() / COMPONENTS
     return float(lengths.prod() / nodes) ** (1 / len(lengths))
@@ -179,7 +177,7 @@ class Picture:
 
     def __init__(
         self,
-        solver: "MHDSolver",
+        solver: Solution,
         field: str | Expr,
         view: tuple[View, View, View],
         points: int | None = None,

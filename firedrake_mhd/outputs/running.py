@@ -3,19 +3,17 @@
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack, closing
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from firedrake_mhd.outputs.schedule import Schedule
 from firedrake_mhd.outputs.progress import Progress, say
+from firedrake_mhd.outputs.schedule import Schedule
+from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.runtime.signals import StopRequests, as_exception, requested_by
 from firedrake_mhd.splitting import PositivityError, Stepper
 
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
-
 
 def run(
-    solver: "MHDSolver",
+    solver: Solution,
     stepper: Stepper,
     advancing: Callable[[], AbstractContextManager[None]],
     t_end: float,

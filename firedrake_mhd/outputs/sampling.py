@@ -5,7 +5,7 @@ its fluxes: between nodes, the pressure of the state itself can be far off, or n
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -22,10 +22,8 @@ from firedrake_mhd.meshes.spaces import (
     interpolated,
     nodal_space,
 )
+from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.physics.primitive import require_mesh
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
 
 __all__ = ["sample_grid", "sample_line"]
 
@@ -44,7 +42,7 @@ _BATCH = 1 << 15
 
 
 def sample_line(
-    solver: "MHDSolver", field: str | Expr, start: ArrayLike, end: ArrayLike, points: int = 1000
+    solver: Solution, field: str | Expr, start: ArrayLike, end: ArrayLike, points: int = 1000
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sample a field at evenly spaced points of a line. All ranks must call it together.
 
@@ -86,7 +84,7 @@ def sample_line(
 
 
 def sample_grid(
-    solver: "MHDSolver",
+    solver: Solution,
     field: str | Expr,
     points: int | Sequence[int] = 128,
     *,
@@ -150,7 +148,7 @@ def bin_centres(ends: np.ndarray, count: int) -> np.ndarray:
 
 
 def _sample(
-    solver: "MHDSolver",
+    solver: Solution,
     field: str | Expr,
     cells: Cells,
     begin: np.ndarray,
@@ -186,7 +184,7 @@ def _sample(
         return (totals[..., :-1] / totals[..., -1:]).reshape(shape + expression.ufl_shape)
 
 
-def _expression(solver: "MHDSolver", field: Any) -> Expr:
+def _expression(solver: Solution, field: Any) -> Expr:
     if isinstance(field, str) and field in FIELDS:
         return FIELDS[field](solver)
     if not isinstance(field, Expr | int | float) or extract_arguments(as_ufl(field)):
@@ -196,7 +194,7 @@ def _expression(solver: "MHDSolver", field: Any) -> Expr:
 
 
 def _nodal_values(
-    solver: "MHDSolver", expression: Expr, cells: Cells
+    solver: Solution, expression: Expr, cells: Cells
 ) -> tuple[ReferenceCell, np.ndarray]:
     """``[cell, node, component]``, at the state's degree, or that of a finer ingredient."""
     mesh = solver.mesh

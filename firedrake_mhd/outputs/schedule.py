@@ -5,18 +5,16 @@ from contextlib import contextmanager
 from functools import partial
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from firedrake_mhd.runtime import parallel
-from firedrake_mhd.runtime.files import on_root, require_writable, stamp
 from firedrake_mhd.outputs.base import FileOutput, Output
 from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside
 from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import has_reached, is_multiple, next_multiple
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.runtime import parallel
+from firedrake_mhd.runtime.files import on_root, require_writable, stamp
 
 #: An interval under this share of the end time is a mistake, and drowns in the time's round-off.
 SHORTEST = 1e-10
@@ -35,7 +33,7 @@ class Schedule:
         Whether this rank failed without the others, so that it must make no more collective calls.
     """
 
-    def __init__(self, solver: "MHDSolver", outputs: Iterable[Any], t_end: float) -> None:
+    def __init__(self, solver: Solution, outputs: Iterable[Any], t_end: float) -> None:
         self._solver, self._comm, self._t_end = solver, solver.mesh.comm, t_end
         if isinstance(outputs, str) or not isinstance(outputs, Iterable):
             raise ValueError(f"outputs must be a list, such as [VTKOutput(...)], not {outputs!r}")
@@ -156,7 +154,7 @@ class Schedule:
             self._call(output.write)
             output.last_time = t
 
-    def _call(self, method: Callable[["MHDSolver"], None]) -> None:
+    def _call(self, method: Callable[[Solution], None]) -> None:
         try:
             with parallel.shared_errors(self._comm), _exits_as_errors(self._comm.size > 1):
                 method(self._solver)

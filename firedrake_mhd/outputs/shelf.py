@@ -5,8 +5,8 @@ import shutil
 from itertools import count
 from pathlib import Path
 
-from firedrake_mhd.runtime.files import naming_failures, replacing
 from firedrake_mhd.outputs.progress import say
+from firedrake_mhd.runtime.files import naming_failures, replacing
 
 
 class Shelf:

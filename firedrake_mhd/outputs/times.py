@@ -2,10 +2,8 @@
 
 from fractions import Fraction
 from math import floor, inf
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.outputs.solution import Solution
 
 #: Times that differ by less than this share are the same.
 SAME = 1e-12
@@ -33,6 +31,6 @@ def is_multiple(t: float, every: float | None) -> bool:
     return t == 0 or has_reached(t, next_multiple(t * (1 - 4 * SAME), every))
 
 
-def is_in_past(t: float, solver: "MHDSolver") -> bool:
+def is_in_past(t: float, solver: Solution) -> bool:
     """Whether a series keeps its entry of a time. The solver will write the others anew."""
     return solver.statistics.steps > 0 and has_reached(solver.t, t)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import partial
 from math import prod
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, VectorFunctionSpace, VTKFile
@@ -15,17 +15,15 @@ from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, nodal_space
-from firedrake_mhd.runtime.files import naming_failures, on_root, require_writable
-from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
 from firedrake_mhd.outputs.shelf import Shelf
+from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
-from firedrake_mhd.runtime.parallel import shared_errors
 from firedrake_mhd.physics.primitive import require_mesh
-
-if TYPE_CHECKING:
-    from firedrake_mhd.solver import MHDSolver
+from firedrake_mhd.runtime.files import naming_failures, on_root, require_writable
+from firedrake_mhd.runtime.memory import release_unused
+from firedrake_mhd.runtime.parallel import shared_errors
 
 #: Attributes of the solver. The first two are positive.
 STANDARD = ("density", "pressure", "velocity", "magnetic_field", "limiting", "div_b")
@@ -72,7 +70,7 @@ class VTKOutput(FileOutput):
         self._frame: Frame | None = None
         self._collection: Collection  # on rank 0, once started
 
-    def start(self, solver: "MHDSolver") -> None:
+    def start(self, solver: Solution) -> None:
         """Find the frames that precede the solver's time."""
         super().start(solver)
         for name, expression in self._fields.items():
@@ -81,14 +79,14 @@ class VTKOutput(FileOutput):
         if self._frame is None or self._frame.solver is not solver:
             self._frame = Frame(solver, self._fields)
 
-    def _clear_path(self, solver: "MHDSolver", shelf: Shelf) -> None:
+    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Leave only those entries."""
         collection, may_delete = self._collection, self._may_delete(solver)
         collection.cut_back(partial(is_in_past, solver=solver), shelf, may_delete=may_delete)
         if not solver.statistics.steps:
             collection.shelve_frames(shelf)
 
-    def write(self, solver: "MHDSolver") -> None:
+    def write(self, solver: Solution) -> None:
         """Add a frame."""
         assert self._frame is not None, "start comes first"
         self.make_way(solver, Shelf())
@@ -107,7 +105,7 @@ class VTKOutput(FileOutput):
         del functions
         release_unused(solver.state.node_set.size)
 
-    def _read_past(self, solver: "MHDSolver") -> float | None:
+    def _read_past(self, solver: Solution) -> float | None:
         """Read the collection, and return the time of the last entry to keep."""
         require_writable(self.path.with_suffix("") / f"{self.path.stem}_0.vtu")
         self._collection = collection = Collection(self.path)
@@ -151,7 +149,7 @@ class Frame:
     The values take more memory than the state, so none is held between frames.
     """
 
-    def __init__(self, solver: "MHDSolver", extra: dict[str, Expr]) -> None:
+    def __init__(self, solver: Solution, extra: dict[str, Expr]) -> None:
         self.solver, mesh = solver, solver.mesh
         fields = {name: getattr(solver, name) for name in STANDARD} | extra
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]

@@ -35,7 +35,8 @@ class BoundaryState(State):
         How far `outside` may draw the ghost from `deeper`, in units of the way from there to here.
     """
 
-    SURROUNDINGS = 2 * COMPONENTS + 1
+    #: The length of the surroundings, and of their part that does not change during a run.
+    SURROUNDINGS, FIXED = 2 * COMPONENTS + 1, COMPONENTS + 1
 
     def __init__(self, vector: Expr, gamma: Expr | float, surroundings: Expr) -> None:
         super().__init__(vector, gamma)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ufl import as_vector, conditional, dot, lt, max_value, min_value, sqrt, zero
+from ufl import as_vector, conditional, dot, gt, lt, max_value, min_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.constraints import ROUND_OFF
@@ -33,15 +33,16 @@ def squares(difference: Expr) -> Expr:
     )
 
 
-def squared_roughness(jumps: Expr, deviations: Expr, mean: State, degree: int) -> Expr:
-    """A cell's face jumps over its own variation.
-
-    Both are means of `squares`. The cell's mean state makes the four parts comparable.
-    """
+def inverse_scales(mean: State) -> Expr:
+    """What makes the four `squares` comparable."""
     volume, inverse_energy = mean.specific_volume, 1 / mean.energy
-    scales = as_vector(
+    return as_vector(
         [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
     )
+
+
+def squared_roughness(jumps: Expr, deviations: Expr, scales: Expr, degree: int) -> Expr:
+    """A cell's face jumps over its own variation. Both are means of `squares`."""
     least = LEAST_VARIATION if degree <= 2 else ROUND_OFF
     return dot(jumps, scales) / (dot(deviations, scales) + least**2)
 
@@ -55,13 +56,25 @@ def relaxation(roughness_squared: Expr, *, damped: bool) -> Expr:
     return conditional(lt(roughness_squared, RESOLVED**2), RESOLVED_RELAXATION, unresolved)
 
 
-def damping(roughness_squared: Expr, degree: int) -> Expr:
+def is_damped(degree: int) -> bool:
+    """Whether a cell has finest modes to spare. At degree 1 they are its slope."""
+    return degree > 1
+
+
+def damping(roughness_squared: Expr, degree: int, entropy_bound: Expr) -> Expr:
     """Zero in a resolved cell, and rising to `DAMPING` soon after.
 
-    At degree 2 the finest modes hold the curvature, so smooth flow needs them for longer.
+    At degree 2 the finest modes hold the curvature, so smooth flow needs them for longer. With the
+    entropy bound switched off, this stand-in for it is not wanted either.
     """
     onset = 2 * RESOLVED if degree == 2 else RESOLVED
-    return DAMPING * min_value(max_value(roughness_squared * onset**-2 - 1, 0), 1)
+    rate = DAMPING * min_value(max_value(roughness_squared * onset**-2 - 1, 0), 1)
+    return conditional(gt(entropy_bound, 0), is_damped(degree) * rate, 0.0)
+
+
+def mass_crossing_rate(state: State, gradients: Sequence[Expr]) -> Expr:
+    """The density, times the rate at which the flow crosses a cell along some coordinates."""
+    return sum(abs(dot(state.momentum, gradient)) for gradient in gradients)
 
 
 def field_diffusivity(velocity: Expr, speed: Expr, gradients: Sequence[Expr]) -> Expr:

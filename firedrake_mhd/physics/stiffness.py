@@ -1,12 +1,13 @@
 """How fast a source acts at a point, and a step of it that is stable however fast that is."""
 
 from collections.abc import Callable
+from itertools import product
 
 from ufl import And, as_vector, conditional, diff, dot, gt, min_value, sqrt, variable
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.physics.equations import State
 
 #: The source at a state, some time after the start.
 Rate = Callable[[Expr, Expr], Expr]
@@ -26,7 +27,7 @@ def own_rate(matrix: Expr) -> Expr:
 
     It is exact for cooling, and zero for a force that does not depend on the velocity.
     """
-    pairs = ((i, j) for i in range(COMPONENTS) for j in range(COMPONENTS))
+    pairs = product(*map(range, matrix.ufl_shape))
     return sqrt(sum(abs(matrix[i, j] * matrix[j, i]) for i, j in pairs))
 
 
@@ -70,7 +71,7 @@ def rosenbrock_step(
 
     def solve(right: Expr) -> Expr:
         found: list[Expr] = []
-        for i in range(COMPONENTS):
+        for i in range(len(right)):
             coupling = sum(matrix[i, j] * known for j, known in enumerate(found))
             found.append((right[i] + weight * coupling) / (1 - weight * min_value(matrix[i, i], 0)))
         return as_vector(found)

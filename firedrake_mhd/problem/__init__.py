@@ -10,15 +10,16 @@ import numpy as np
 from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
-from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.spaces import interpolated
-from firedrake_mhd.problem.expressions import PointFunction, Time
+from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import as_components
 from firedrake_mhd.physics.sources import Gravity, Source
+from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem.boundary_faces import assign_boundaries
+from firedrake_mhd.problem.expressions import PointFunction, Time
 from firedrake_mhd.problem.surroundings import Surroundings
 
 
@@ -54,6 +55,8 @@ class Problem:
 
     Attributes
     ----------
+    equations, space
+        What is evolved, and its function space.
     gamma, time
         ``Constant``s.
     limits
@@ -75,6 +78,7 @@ class Problem:
         sources: Sequence[Source] = (),
         *,
         has_equilibrium: bool = False,
+        system: type[IdealMHD] = IdealMHD,
     ) -> None:
         if isinstance(gamma, Constant) and not gamma.ufl_shape:
             gamma = float(gamma)
@@ -87,6 +91,8 @@ class Problem:
         self.discretisation = discretisation
         self.entropy_filter = entropy_filter or EntropyFilter()
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
+        self.equations = system(self.gamma)
+        self.space = nodal_space(discretisation.mesh, discretisation.degree, system.size)
         self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
         self.sources = checked_sources(sources)
@@ -95,11 +101,11 @@ class Problem:
         self.balancing = Constant(0.0) if has_equilibrium else None
         self.equilibrium: Equilibrium | None = None
         self.boundaries = assign_boundaries(
-            conditions, discretisation, self.gamma, self.time, self.balancing
+            conditions, discretisation, self.equations, self.time, self.balancing
         )
         self.surroundings = None
         if any(boundary.ghost.reads_surroundings for boundary in self.boundaries):
-            self.surroundings = Surroundings(discretisation, self.gamma, self.source)
+            self.surroundings = Surroundings(discretisation, self.equations, self.source)
 
     @property
     def damps_divergence(self) -> bool:
@@ -147,12 +153,14 @@ class Problem:
     def sum_of_sources(self, numbers: Sequence[int]) -> PointFunction | None:
         """Some of the `sources`, by their places in that list."""
 
-        def total(state: State, _: Expr) -> Expr:
+        def total(state: State, *_: Expr) -> Expr:
             first, *others = (
                 as_components(self.sources[i](state, self.time), f"sources[{i}]") for i in numbers
             )
-            return sum(others, start=first)
+            return self.equations.rate(sum(others, start=first))
 
         return (
-            PointFunction(total, self.discretisation, self.gamma, "a source") if numbers else None
+            PointFunction(total, self.discretisation, self.equations, "a source")
+            if numbers
+            else None
         )

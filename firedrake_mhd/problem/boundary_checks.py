@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 from firedrake import Function
 
-from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import Reflecting, Wall
 from firedrake_mhd.physics.equations import FIELD
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.boundary_faces import Boundary
 
 #: A vector crosses a boundary if the faces' fluxes are above this share of its size there. One
 #: that follows a curved wall has almost no net flux through each of the flat faces.

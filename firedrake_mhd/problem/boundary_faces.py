@@ -10,14 +10,14 @@ from ufl import conditional, gt
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.measures import WHOLE_BOUNDARY
 from firedrake_mhd.meshes.spaces import format_point
-from firedrake_mhd.problem.expressions import PointFunction
-from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.physics.boundaries import BoundaryCondition, steady_ghost
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, as_components, to_state
-
-WHOLE_BOUNDARY = "on_boundary"
+from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem.expressions import PointFunction
+from firedrake_mhd.runtime.parallel import raise_anywhere
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Boundary:
 def assign_boundaries(
     conditions: Mapping[Any, BoundaryCondition],
     d: Discretisation,
-    gamma: Expr,
+    equations: IdealMHD,
     t: Expr,
     balancing: Expr | None = None,
 ) -> list[Boundary]:
@@ -59,7 +59,9 @@ def assign_boundaries(
         counts = sum((masks[label] for label in ids), start=np.zeros_like(uses))
         uses += counts
         name = f"the condition for boundary {ids}"
-        ghost = PointFunction(partial(_ghost, condition, name, t, balancing), d, gamma, name)
+        ghost = PointFunction(
+            partial(_ghost, equations, condition, name, t, balancing), d, equations, name
+        )
         if d.comm.allreduce(int(counts.any())):
             boundaries.append(Boundary(ids, counts > 0, ghost, condition))
     _require_one_each(uses, d)
@@ -67,20 +69,23 @@ def assign_boundaries(
 
 
 def _ghost(
+    equations: IdealMHD,
     condition: BoundaryCondition,
     name: str,
     t: Expr,
     balancing: Expr | None,
     inner: State,
     normal: Expr,
+    evolved: Expr,
 ) -> Expr:
     ghost = condition.ghost(inner, normal, t)
     if isinstance(ghost, Primitive):
         ghost = to_state(ghost, inner.gamma)
     ghost = as_components(ghost, name, "a Primitive, or ")
-    if balancing is None or (steady := steady_ghost(condition, ghost, inner, normal, t)) is ghost:
-        return ghost
-    return conditional(gt(balancing, 0), steady, ghost)
+    if balancing is not None:
+        steady = steady_ghost(condition, ghost, inner, normal, t)
+        ghost = ghost if steady is ghost else conditional(gt(balancing, 0), steady, ghost)
+    return equations.ghost(ghost, evolved)
 
 
 def _ids(key: Any) -> tuple:

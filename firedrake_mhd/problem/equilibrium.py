@@ -9,14 +9,14 @@ import firedrake as fd
 import numpy as np
 from ufl import FacetNormal, Form, JacobianInverse, as_vector, inner, sqrt
 
+from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
-from firedrake_mhd.problem.expressions import one_sided
-from firedrake_mhd.forms import boundary_measure, interior_measures
-from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.physics.balance import as_force, squared_stress_gradient
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 from firedrake_mhd.physics.primitive import Primitive, to_state
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.expressions import one_sided
+from firedrake_mhd.runtime.parallel import raise_anywhere
 
 #: If what is left of the forces is above the first of these shares, the user is told. Above the
 #: second the state is refused. Data on a coarse mesh can be wrong by the first.

@@ -16,6 +16,7 @@ from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryState
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import require_mesh
+from firedrake_mhd.physics.system import IdealMHD
 
 #: Conditions are tested this share of the way from a node to its cell's centre: further than the
 #: noise in a mesh file's coordinates, and too little to move a jump inside a cell.
@@ -77,7 +78,7 @@ class PointFunction:
     Parameters
     ----------
     build
-        Called once, with stand-ins for the state and the normal.
+        Called once, with stand-ins for the gas's state, the normal and all that is evolved.
     name
         What to call it in an error message.
 
@@ -89,18 +90,20 @@ class PointFunction:
 
     def __init__(
         self,
-        build: Callable[[State, Expr], Expr],
+        build: Callable[[State, Expr, Expr], Expr],
         discretisation: Discretisation,
-        gamma: Expr,
+        equations: IdealMHD,
         name: str,
     ) -> None:
         self._discretisation = discretisation
-        self._state = Coefficient(discretisation.space.ufl_function_space())
+        space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
+        self._state = Coefficient(space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
         size = BoundaryState.SURROUNDINGS
         self._surroundings = Slot([f"surroundings{i}" for i in range(size)], (size,))
+        gas = BoundaryState(equations.gas(self._state), equations.gamma, self._surroundings)
         try:
-            expression = build(BoundaryState(self._state, gamma, self._surroundings), self._normal)
+            expression = build(gas, self._normal, self._state)
         except TypeError as error:
             raise ValueError(
                 f"{name} failed with: {error}. Its arguments are UFL expressions, so use UFL's "

@@ -10,8 +10,6 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
-from firedrake_mhd.problem.expressions import one_sided
-from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.physics.constraints import ROUND_OFF, Floors
 from firedrake_mhd.physics.equations import (
     COMPONENTS,
@@ -24,6 +22,8 @@ from firedrake_mhd.physics.equations import (
 )
 from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.expressions import one_sided
+from firedrake_mhd.runtime.parallel import raise_anywhere
 
 #: Default floors are this share of the geometric mean of the initial data.
 FLOOR_SHARE = 1e-8

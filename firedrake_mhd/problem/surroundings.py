@@ -14,14 +14,14 @@ from functools import cache
 import numpy as np
 from firedrake import Function
 from ufl import JacobianInverse, as_vector, dot, sqrt, zero
-from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
-from firedrake_mhd.problem.expressions import PointFunction
 from firedrake_mhd.physics.balance import as_force, exact_rate, squared_stress_gradient
-from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.physics.equations import COMPONENTS
+from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem.expressions import PointFunction
 
 LOOSE, HELD = 0.75, 1e100
 #: Forces are in balance if what is left of them is under this share: the error of a linear cell
@@ -62,8 +62,10 @@ class Surroundings:
         Counts the calls of `take`.
     """
 
-    def __init__(self, d: Discretisation, gamma: Expr, source: PointFunction | None) -> None:
-        self.discretisation, self._gamma, self._source = d, gamma, source
+    def __init__(
+        self, d: Discretisation, equations: IdealMHD, source: PointFunction | None
+    ) -> None:
+        self.discretisation, self._equations, self._source = d, equations, source
         self._faces = np.argwhere(d.connectivity.on_boundary)
         self._reach = np.zeros(d.connectivity.on_boundary.shape)
         self._is_square = self._find_square_faces()
@@ -85,13 +87,13 @@ class Surroundings:
         dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
         # Where it has no reach, any admissible state will do.
         at_rest = np.broadcast_to(np.eye(COMPONENTS)[[0, -1]].sum(0), (*dofs.shape, COMPONENTS))
-        outside = at_rest if self.state is None else self.state.dat.data_ro[dofs]
+        outside = at_rest if self.state is None else self.state.dat.data_ro[dofs, :COMPONENTS]
         return [outside, self._reach[cells, sides][:, None, None]]
 
     def deeper(self, state: Function, faces: np.ndarray) -> np.ndarray:
         """``[face, point, component]``: the mean along the normal, or over the cell."""
         d, (cells, sides) = self.discretisation, faces.T
-        values = state.dat.data_ro[d.dofs[cells]]
+        values = state.dat.data_ro[d.dofs[cells], :COMPONENTS]
         means = np.repeat((mean_weights(d.cell) @ values)[:, None], d.cell.points_per_face, axis=1)
         if d.cell.simplex:
             return means
@@ -119,9 +121,10 @@ class Surroundings:
         if not d.comm.allreduce(int(varies.any())):
             return np.zeros(len(cells), dtype=bool)
 
-        u = State(state, self._gamma)
-        source = self._source(state) if self._source else zero(COMPONENTS)
-        net = State(as_force(u, exact_rate(u, source, d.cell.dimension)), self._gamma)
+        equations = self._equations
+        u = equations.state(state)
+        source = equations.gas(self._source(state)) if self._source else zero(COMPONENTS)
+        net = equations.state(as_force(u, exact_rate(u, source, d.cell.dimension)))
         inverse = JacobianInverse(d.mesh)
         normals = [dot(as_vector(normal), inverse) for normal in d.cell.face_normals.tolist()]
         measures = [

@@ -47,7 +47,7 @@ def two_steps(name, backend):
     solver = MHDSolver(mesh, smooth_flow(mesh), degree=degree, backend=backend, **options)
     floors, start = solver.floors, solver.state.dat.data_ro.copy()
     # The same solver serves both halves, which saves compiling the forms.
-    solver._problem.set_floors(replace(floors, entropy_tolerance=1e300))
+    solver.problem.set_floors(replace(floors, entropy_tolerance=1e300))
     solver.step()
     smooth = solver.state.dat.data_ro.copy()
     assert solver.statistics.filtered_share == 0
@@ -55,8 +55,8 @@ def two_steps(name, backend):
     if not degree:
         return smooth, smooth
 
-    solver._problem.set_floors(floors)
-    solver.state.assign(initial_state(solver._problem, explosion(mesh)))
+    solver.problem.set_floors(floors)
+    solver.state.assign(initial_state(solver.problem, explosion(mesh)))
     solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
     assert solver.statistics.max_limiting > 0.01
     return smooth, solver.state.dat.data_ro.copy()

@@ -11,10 +11,10 @@ from support import difference, explosion
 
 from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.meshes import box
-from firedrake_mhd.codegen.opencl import group_size
 from firedrake_mhd.codegen.opencl import device as opencl
-from firedrake_mhd.codegen.opencl.group_size import GroupPlan
+from firedrake_mhd.codegen.opencl import group_size
 from firedrake_mhd.codegen.opencl.choice import choose_device
+from firedrake_mhd.codegen.opencl.group_size import GroupPlan
 
 
 @dataclass

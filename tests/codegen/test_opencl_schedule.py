@@ -20,12 +20,12 @@ from ufl import as_vector
 
 from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.meshes import bent, box
-from firedrake_mhd.codegen.opencl import group_size
 from firedrake_mhd.codegen.builder import MIN, SUM
-from firedrake_mhd.codegen.opencl.group_size import GroupPlan
 from firedrake_mhd.codegen.cpu.host import Host
-from firedrake_mhd.codegen.opencl.device import OpenCLDevice
+from firedrake_mhd.codegen.opencl import group_size
 from firedrake_mhd.codegen.opencl.choice import choose_device
+from firedrake_mhd.codegen.opencl.device import OpenCLDevice
+from firedrake_mhd.codegen.opencl.group_size import GroupPlan
 from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.codegen.program import Program
 from firedrake_mhd.meshes.layout import interleave
@@ -173,7 +173,7 @@ def test_oclgrind_would_notice_a_race(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="there is no nvcc")
 def test_cuda_form_of_the_largest_kernel_fits_a_block_without_spills():
-    script = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "gpu_resources.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "gpu_resources.py"))
     k = script["stage_kernel"]("hexahedron", 4)
     found = script["resources"](k)
     assert set(found) == {"sm_80", "sm_90"}

@@ -17,11 +17,17 @@ from mpi4py import MPI
 
 from firedrake_mhd import MHDSolver, load_checkpoint
 from firedrake_mhd.cases import get_case
-from firedrake_mhd.outputs.checkpoint_file import ABSENT, FORMAT_VERSION, GROUP, RECORDS, write_checkpoint
+from firedrake_mhd.outputs.checkpoint_file import (
+    ABSENT,
+    FORMAT_VERSION,
+    GROUP,
+    RECORDS,
+    write_checkpoint,
+)
 from firedrake_mhd.physics.constraints import Floors
 
 WORLD = MPI.COMM_WORLD
-VERSION_1 = Path(__file__).parent / "data" / "checkpoint_v1.h5"
+VERSION_1 = Path(__file__).parents[1] / "data" / "checkpoint_v1.h5"
 
 
 def vortex(comm=WORLD):
@@ -32,7 +38,7 @@ def vortex(comm=WORLD):
 
 def by_position(solver):
     """The state of all ranks, in an order that does not depend on the partition."""
-    d = solver._problem.discretisation
+    d = solver.problem.discretisation
     nodes = d.geometry.positions(d.cell.nodes, np.arange(d.cell_count))
     centres = np.broadcast_to(nodes.mean(axis=1, keepdims=True), nodes.shape)
     rows = np.concatenate([centres.round(9), nodes.round(9), d.nodal_values(solver.state)], axis=2)

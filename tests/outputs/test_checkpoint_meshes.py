@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 from firedrake_mhd import EntropyFilter, load_checkpoint
 from firedrake_mhd.cases.meshes import bent, box
-from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
 from firedrake_mhd.physics.constraints import Floors
 from firedrake_mhd.splitting import Control, Statistics
 
@@ -113,7 +113,7 @@ def test_meshes_pass_from_one_number_of_ranks_to_another(tmp_path):
 
 def test_extruded_hexahedra_of_version_1_open_for_ever():
     """The file is never regenerated: it stands for those on users' disks."""
-    checkpoint = load_checkpoint(Path(__file__).parent / "data" / "checkpoint_v1_extruded.h5")
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data" / "checkpoint_v1_extruded.h5")
     assert checkpoint.state.dat.data_ro.shape == (4 * 27, 8)
     assert misplacement(checkpoint) < 1e-13
     assert set(summary(checkpoint)[1]) == {1, 2, 3, 4, "bottom", "top"}

@@ -10,7 +10,7 @@ from support import by_position, code_of_everything, everything
 from firedrake_mhd import Gravity, MHDSolver, load_checkpoint
 
 #: `everything` at t = 0.05, as the first release of this format wrote it.
-VERSION_2 = Path(__file__).parent / "data" / "checkpoint_v2.h5"
+VERSION_2 = Path(__file__).parents[1] / "data" / "checkpoint_v2.h5"
 
 
 @pytest.fixture(scope="module")

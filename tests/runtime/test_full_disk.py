@@ -12,8 +12,8 @@ import pytest
 from mpi4py import MPI
 
 from firedrake_mhd import Animation, HistoryOutput, VTKOutput, load_checkpoint, plot
-from firedrake_mhd.outputs import checkpoint_file as checkpoint
 from firedrake_mhd.cases import get_case
+from firedrake_mhd.outputs import checkpoint_file as checkpoint
 
 WORLD = MPI.COMM_WORLD
 

@@ -9,9 +9,9 @@ import pytest
 from mpi4py import MPI
 
 from firedrake_mhd import cli
-from firedrake_mhd.runtime import memory
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.footprint import footprint
+from firedrake_mhd.runtime import memory
 
 WORLD, GB = MPI.COMM_WORLD, 10**9
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.codegen.cpu.simd import SimdBuilder
 from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
 from firedrake_mhd.codegen.par_loop import BatchLoop
-from firedrake_mhd.codegen.cpu.simd import SimdBuilder
 
 ALIGNMENT = 64
 IS_X86 = platform.machine() == "x86_64"

@@ -8,8 +8,6 @@ from pymbolic import primitives as p
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import LANE, Argument, KernelBuilder
-from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.codegen.cpu.vector_target import (
     AtLane,
     Vectoriser,
@@ -18,6 +16,8 @@ from firedrake_mhd.codegen.cpu.vector_target import (
     vector_dtype,
     vector_target,
 )
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array, Slot
 
 CACHE_LINE = 64
 

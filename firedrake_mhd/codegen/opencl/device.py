@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
+from firedrake_mhd.codegen.opencl.choice import Choice
+from firedrake_mhd.codegen.opencl.group_size import ADVICE, GroupPlan
 from firedrake_mhd.codegen.opencl.halo import PackedHalo
 from firedrake_mhd.codegen.opencl.reduction import tree_reducer
-from firedrake_mhd.codegen.opencl.group_size import ADVICE, GroupPlan
-from firedrake_mhd.codegen.opencl.choice import Choice
-from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.codegen.opencl.work_group import BY_VALUE
+from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
 

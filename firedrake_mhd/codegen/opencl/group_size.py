@@ -7,8 +7,8 @@ from typing import Any
 from ufl import as_ufl
 
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.opencl.work_group import WorkGroupBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
 
 #: The local memory that a CUDA block can declare.
 LOCAL_BYTES = 48 * 1024

@@ -19,8 +19,8 @@ from pymbolic import primitives as p
 from ufl import as_vector, conditional
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.opencl.barriers import Access, Barriers
 from firedrake_mhd.codegen.builder import LANE, Argument, KernelBuilder, Reduction
+from firedrake_mhd.codegen.opencl.barriers import Access, Barriers
 from firedrake_mhd.codegen.opencl.group_flow import GroupFlow
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot

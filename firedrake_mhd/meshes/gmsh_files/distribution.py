@@ -10,8 +10,6 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_mhd.meshes.reference import reference_cell
-from firedrake_mhd.meshes.spaces import dofs_at
 from firedrake_mhd.meshes.gmsh_files.session import import_gmsh
 from firedrake_mhd.meshes.gmsh_files.whole_mesh import (
     NOISE,
@@ -20,6 +18,8 @@ from firedrake_mhd.meshes.gmsh_files.whole_mesh import (
     find_rows,
     lattice_points,
 )
+from firedrake_mhd.meshes.reference import reference_cell
+from firedrake_mhd.meshes.spaces import dofs_at
 
 
 def distribute(load: Callable[[Any], WholeMesh], comm: MPI.Comm) -> Any:

@@ -9,7 +9,11 @@ from firedrake_mhd.meshes.gmsh_files.blocks import Block, cell_blocks
 from firedrake_mhd.meshes.gmsh_files.entities import Groups
 from firedrake_mhd.meshes.gmsh_files.nodes import Nodes
 from firedrake_mhd.meshes.gmsh_files.periodic_links import Link
-from firedrake_mhd.meshes.gmsh_files.periodicity import periodic_images, require_joined, require_wide
+from firedrake_mhd.meshes.gmsh_files.periodicity import (
+    periodic_images,
+    require_joined,
+    require_wide,
+)
 from firedrake_mhd.meshes.gmsh_files.quadrilaterals import split
 from firedrake_mhd.meshes.gmsh_files.whole_mesh import NOISE, WholeMesh, find_rows, lattice_points
 

@@ -7,7 +7,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from firedrake_mhd.meshes.gmsh_files.contents import checked_contents
-from firedrake_mhd.meshes.gmsh_files.entities import entity_groups, physical_groups, require_all_parts
+from firedrake_mhd.meshes.gmsh_files.entities import (
+    entity_groups,
+    physical_groups,
+    require_all_parts,
+)
 from firedrake_mhd.meshes.gmsh_files.extraction import extract_mesh
 from firedrake_mhd.meshes.gmsh_files.periodic_links import listed_links, model_links
 from firedrake_mhd.meshes.gmsh_files.session import empty_model

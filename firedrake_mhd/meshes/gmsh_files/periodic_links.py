@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from firedrake_mhd.meshes.kd_tree import nearest
 from firedrake_mhd.meshes.gmsh_files.entities import Entity, entity_pieces, nodes_on
 from firedrake_mhd.meshes.gmsh_files.nodes import Nodes
+from firedrake_mhd.meshes.kd_tree import nearest
 
 #: Periodic nodes may miss their places by this share of the mesh's size.
 MISMATCH = 1e-6

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.meshes.gmsh_files.periodic_links import MISMATCH, Link
 from firedrake_mhd.meshes.gmsh_files.whole_mesh import find_rows, row_keys
+from firedrake_mhd.meshes.spaces import format_point
 
 
 def periodic_images(points: np.ndarray, links: list[Link]) -> np.ndarray:

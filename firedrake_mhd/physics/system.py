@@ -1,0 +1,84 @@
+"""The one object that says what is evolved."""
+
+from dataclasses import dataclass
+
+from ufl import as_vector
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics import smoothness
+from firedrake_mhd.physics.constraints import Node
+from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
+from firedrake_mhd.physics.riemann import RiemannSolver
+
+
+def joined(*vectors: Expr | list) -> Expr:
+    """One vector of the components of several."""
+    return as_vector([vector[i] for vector in vectors for i in range(len(vector))])
+
+
+@dataclass(frozen=True, eq=False)
+class IdealMHD:
+    """The components, fluxes, speeds, scales and constraints that the scheme is given.
+
+    Kernels, halos, the filter and the weak forms know of no others. A subclass may add components
+    after the eight of `State`. It then overrides `size`, `flux` and `face_flux`, and whatever else
+    its components take part in. By default they have no source, bound or speed of their own.
+    """
+
+    gamma: Expr
+
+    size = COMPONENTS
+
+    def state(self, vector: Expr) -> State:
+        """All components, with the gas's quantities as attributes."""
+        return State(vector, self.gamma)
+
+    def gas(self, vector: Expr) -> Expr:
+        """``(ρ, ρv, B, E)`` alone."""
+        if self.size == COMPONENTS:
+            return vector
+        return as_vector([vector[c] for c in range(COMPONENTS)])
+
+    def flux(self, state: State, direction: Expr) -> Expr:
+        """Along a three-component direction of any length."""
+        return state.flux(direction)
+
+    def face_flux(self, riemann: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
+        """Through a face with a unit normal, given the Riemann solver that is in use."""
+        return riemann(
+            self.state(self.gas(left.vector)), self.state(self.gas(right.vector)), normal
+        )
+
+    def powell_source(self, state: State, div_b: Expr) -> Expr:
+        """What a divergence of B adds."""
+        return self.rate(powell_source(state, div_b))
+
+    def rate(self, of_gas: Expr) -> Expr:
+        """The rates of all components, from a source that gives the gas's."""
+        if self.size == COMPONENTS:
+            return of_gas
+        return joined(of_gas, [0] * (self.size - COMPONENTS))
+
+    def ghost(self, of_gas: Expr, inner: Expr) -> Expr:
+        """All components outside a boundary, from the gas's. The rest keep their share of mass."""
+        if self.size == COMPONENTS:
+            return of_gas
+        return joined(
+            of_gas, [of_gas[0] / inner[0] * inner[c] for c in range(COMPONENTS, self.size)]
+        )
+
+    def crossing_rate(self, state: State, directions: list[Expr]) -> Expr:
+        """The sum of the highest speeds along some directions, each times its length."""
+        return state.crossing_rate(directions)
+
+    def node(self, vector: Expr) -> Node:
+        """What the filter's constraints ask about a state."""
+        return Node.of(self.state(vector))
+
+    def squares(self, difference: Expr) -> Expr:
+        """The squared sizes of the parts of a difference of states that have different units."""
+        return smoothness.squares(difference)
+
+    def inverse_scales(self, mean: State) -> Expr:
+        """What makes `squares` comparable in a cell with this mean."""
+        return smoothness.inverse_scales(mean)
