@@ -33,6 +33,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.filterwarnings("ignore", "OpenCL finds no GPU")
         for block in CODE[page]:
             exec(compile(block, page, "exec"), namespace)
     for name in re.findall(r'"([\w/]+\.(?:csv|gif|h5|png|pvd))"', "".join(CODE[page])):

@@ -25,12 +25,17 @@ class Waves:
         self._fast = state.fast_speed(normal)
 
     def offset_to(self, other: State) -> Expr:
-        """The offset that turns the state into another."""
-        state = self._state
+        """The offset that turns the state into another.
+
+        A jump in ``B·n`` is a sheet of monopoles, so it is left out unless gas really flows in.
+        """
+        state, n = self._state, self._normal
+        field = other.magnetic_field - state.magnetic_field
+        left_out = 1 - self._share_entering(STANDING * self._fast)
         return conserved(
             ln(other.density * state.specific_volume),
             other.velocity - state.velocity,
-            other.magnetic_field - state.magnetic_field,
+            field - left_out * dot(field, n) * n,
             ln(other.pressure / state.pressure),
         )
 
@@ -91,15 +96,13 @@ class Waves:
             field - b_n * n - b_t * tangent,
         )
         carried = self._share_entering(0)
-        # A jump in B·n is a sheet of monopoles, so it is made only where gas really flows in.
-        monopoles = self._share_entering(STANDING * fast)
         log_compression = (gas * fast_z + magnetic * slow_z) / sound
         motion = (push * fast_v - sign * shear * slow_v) * n - sign * alfven_v
         bending = alfven_z + (magnetic * fast_z - gas * slow_z) * tangent
         return conserved(
             log_compression + carried * (log_density - log_pressure / state.gamma),
             motion + (shear * fast_v + sign * push * slow_v) * tangent,
-            (bending + monopoles * b_n * n) / self._root_volume,
+            (bending + carried * b_n * n) / self._root_volume,
             state.gamma * log_compression,
         )
 

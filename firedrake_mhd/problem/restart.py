@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from firedrake_mhd.problem import Equilibrium, Problem
@@ -21,8 +21,8 @@ class SetUp:
     """
 
     sources: Sequence[str] | None = None
-    boundaries: Sequence[str] = field(default_factory=list)
-    idle_sources: Sequence[int] = field(default_factory=list)
+    boundaries: Sequence[str] = ()
+    idle_sources: Sequence[int] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "SetUp":

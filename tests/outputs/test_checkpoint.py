@@ -195,7 +195,7 @@ def raise_the_version(path):
         (lambda path: path.write_text("time,mass\n"), "not a firedrake-mhd checkpoint"),
         (save_only_a_mesh, "not a firedrake-mhd checkpoint"),
         (flip_a_bit, "damaged"),
-        (raise_the_version, "newer release.*version 2"),
+        (raise_the_version, f"newer release.*version {FORMAT_VERSION + 1}"),
         (lambda path: edit_settings(path, lambda s: s["control"].update(x=1)), "newer.*control.x"),
         (lambda path: edit_settings(path, lambda s: s.pop("t")), "damaged settings"),
     ],

@@ -57,10 +57,8 @@ def entering_part(density, velocity, field, pressure, n):
     assert np.allclose(matrix, matrix.T)
     speeds, waves = np.linalg.eigh(matrix)
     speeds /= np.ptp(speeds) / 2
-    assume(not ((abs(speeds) > 1e-12) & (abs(speeds) < 1.1e-3)).any())
-    # Monopoles that stand still do not count.
-    monopoles = np.outer(*[np.r_[0, 0, 0, 0, n, 0]] * 2) * (abs(velocity @ n) < 1e-9)
-    return inverse @ (waves * (speeds < 1e-3)) @ waves.T @ symmetric - monopoles
+    assume(not ((speeds > 1e-12) & (speeds < 1.1e-3)).any())
+    return inverse @ (waves * (speeds < 1e-3)) @ waves.T @ symmetric
 
 
 @given(POSITIVE, VECTOR, VECTOR, POSITIVE, VECTOR.filter(np.any))
