@@ -30,7 +30,6 @@ from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics import smoothness
 from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.surroundings import Surroundings
 
@@ -196,7 +195,7 @@ class WeakDivergence:
         return faces
 
     def _surroundings(self, surroundings: Surroundings, u: fd.Function) -> Expr:
-        """What a `BoundaryState` knows, on whichever face of its cell an integral is taken."""
+        """What lies outside an open side, on whichever face of its cell an integral is taken."""
         d = surroundings.discretisation
         normal = ReferenceNormal(d.mesh)
         directions = d.cell.face_normals / np.linalg.norm(d.cell.face_normals, axis=1)[:, None]
@@ -204,23 +203,16 @@ class WeakDivergence:
             conditional(gt(dot(normal, as_vector(direction)), 0.99 * sqrt(normal**2)), 1.0, 0.0)
             for direction in directions.tolist()
         ]
-        deeper = [fd.Function(d.space) for _ in on_face]
-        outside = fd.Function(d.space)
-        reach = fd.Function(nodal_space(d.mesh, 0, len(on_face)))
+        outside = [fd.Function(d.space) for _ in on_face]
 
         def update() -> None:
-            faces = np.argwhere(d.connectivity.on_boundary)
-            far, reaches = surroundings.at_faces(faces)
-            dofs = d.dofs[faces[:, :1], d.cell.face_nodes[faces[:, 1]]]
-            outside.dat.data[dofs] = far
-            reach.dat.data[d.cell_dofs[faces[:, 0]], faces[:, 1]] = reaches[:, 0, 0]
-            means = surroundings.deeper(u, faces)
-            for side, function in enumerate(deeper):
-                function.dat.data[dofs[faces[:, 1] == side]] = means[faces[:, 1] == side]
+            (cells, sides), values = surroundings.faces.T, surroundings.values(u)
+            dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
+            for side, function in enumerate(outside):
+                function.dat.data[dofs[sides == side]] = values[sides == side]
 
         self._updates.append(update)
-        behind = dot(as_vector(on_face), as_tensor(deeper))
-        return joined(behind, outside, [dot(as_vector(on_face), reach)])
+        return dot(as_vector(on_face), as_tensor(outside))
 
     def _interpolant(self, expression: Expr) -> fd.Function:
         function = fd.Function(self.result.function_space())

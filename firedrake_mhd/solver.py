@@ -28,6 +28,7 @@ from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
 from firedrake_mhd.problem.boundary_checks import (
     require_sliding_walls,
     warn_if_field_crosses_mirror,
+    warn_if_open_side_bends_flow,
 )
 from firedrake_mhd.problem.equilibrium import check_steady, require_resolved
 from firedrake_mhd.problem.initial import (
@@ -103,6 +104,7 @@ class MHDSolver:
         if problem.surroundings:
             problem.surroundings.take(problem.equilibrium.state if problem.equilibrium else state)
         self._start(problem, state, riemann, backend, device)
+        warn_if_open_side_bends_flow(problem, state)
         if not warn_if_field_crosses_mirror(problem, state):
             warn_if_divergent(d, state, self._current_div_b())
         release_unused(d.dofs.size)
@@ -131,10 +133,10 @@ class MHDSolver:
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
         if problem.surroundings:
+            # An open run that saved nothing of its surroundings held none.
             outside = checkpoint.surroundings
-            problem.surroundings.take(
-                state if outside is None else outside, hold=outside is not None
-            )
+            hold = outside is not None or not checkpoint.set_up.has_open_sides
+            problem.surroundings.take(state if outside is None else outside, hold=hold)
         solver = cls.__new__(cls)
         solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         return solver

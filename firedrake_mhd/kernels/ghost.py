@@ -1,7 +1,7 @@
 """The kernel that writes the ghost states of a boundary into a level."""
 
 import numpy as np
-from ufl import And, Or, as_vector, conditional, gt, le, max_value, min_value
+from ufl import And, Or, as_vector, conditional, eq, gt, le, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
@@ -9,12 +9,10 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.kernels.records import Failure, Report, Stage, equations_in
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
-from firedrake_mhd.physics.boundaries import BoundaryState
-from firedrake_mhd.physics.equations import pad
-from firedrake_mhd.physics.system import joined
+from firedrake_mhd.physics.equations import COMPONENTS, pad
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
-from firedrake_mhd.problem.surroundings import mean_weights, normal_lines
+from firedrake_mhd.problem.surroundings import Outside, mean_weights, normal_lines
 
 
 def face_nodes(discretisation: Discretisation, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
@@ -59,7 +57,7 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     points, size = cell.points_per_face, cell.dimension
     first_field = size + cell.directions.size
     first_outside = first_field + boundary.ghost.field_count
-    columns = first_outside + boundary.ghost.reads_surroundings * BoundaryState.FIXED
+    columns = first_outside + boundary.ghost.reads_surroundings * (1 + COMPONENTS)
     level = k.whole_argument("level")
     reads = face_nodes(problem.discretisation, boundary, np.zeros((0, 2), dtype=int)).shape[1]
     inner = k.cell_argument("inner", reads, integer=True)
@@ -71,13 +69,13 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
         return k.strided(level, inner[row], equations.size)
 
     def surroundings(j: Scalar) -> Expr:
-        outside, deeper = record[j, first_outside:], mean
+        kind, held, deeper = record[j, first_outside], record[j, first_outside + 1 :], mean
         if not cell.simplex:
             weights = normal_lines(cell)[1]
             first = points + cell.node_count + j * len(weights)
             line = sum(float(weight) * read(first + m) for m, weight in enumerate(weights))
-            deeper = conditional(gt(outside[BoundaryState.FIXED - 1], 0), mean, line)
-        return joined(k.variable(equations.gas(deeper)), outside)
+            deeper = conditional(eq(kind, Outside.LINE_MEAN.value), line, mean)
+        return k.variable(conditional(eq(kind, Outside.HELD.value), held, equations.gas(deeper)))
 
     if boundary.ghost.reads_surroundings:
         mean = k.reduction(SUM, equations.size)

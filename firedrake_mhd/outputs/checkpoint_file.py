@@ -85,7 +85,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "crawling_steps": 0,
             "source_rate": 0.0,
         },
-        "set_up": {"sources": None, "boundaries": [], "idle_sources": []},
+        "set_up": {"sources": None, "boundaries": [], "idle_sources": [], "has_open_sides": False},
     }
 }
 ABSENT[2] = ABSENT[1]

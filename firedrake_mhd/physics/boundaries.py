@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from ufl import as_vector, dot, min_value, sqrt
+from ufl import dot
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_mhd.physics.characteristics import Waves
-from firedrake_mhd.physics.equations import COMPONENTS, State, conserved
+from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.physics.primitive import Primitive, as_three_vector, describe, to_state
 
 #: An offset of this size is a shock rather than a wave, and is only half split into waves.
@@ -18,33 +18,17 @@ NONLINEAR = 0.3
 
 
 class BoundaryState(State):
-    """The state on the inner side of a boundary face, with what an open boundary needs to know.
-
-    Parameters
-    ----------
-    surroundings
-        The attributes below, joined in one vector.
+    """The state on the inner side of a boundary face.
 
     Attributes
     ----------
-    deeper
-        A mean of the states that lie behind this point in its cell.
-    outside
-        The state at this point before any wave reached it.
-    reach
-        How far `outside` may draw the ghost from `deeper`, in units of the way from there to here.
+    surroundings
+        The state that an open side takes to lie outside this point.
     """
-
-    #: The length of the surroundings, and of their part that does not change during a run.
-    SURROUNDINGS, FIXED = 2 * COMPONENTS + 1, COMPONENTS + 1
 
     def __init__(self, vector: Expr, gamma: Expr | float, surroundings: Expr) -> None:
         super().__init__(vector, gamma)
-        self.deeper, self.outside = (
-            State(as_vector([surroundings[first + c] for c in range(COMPONENTS)]), gamma)
-            for first in (0, COMPONENTS)
-        )
-        self.reach = surroundings[2 * COMPONENTS]
+        self.surroundings = State(surroundings, gamma)
 
 
 class BoundaryCondition(ABC):
@@ -138,23 +122,17 @@ class Outflow(BoundaryCondition):
     """An open boundary: waves leave, and the gas may leave or enter at any speed.
 
     The waves that leave keep their values on the face. Those that enter must not, or the cell
-    would extrapolate itself, which is unstable. They take theirs from deeper in the cell, or from
-    the undisturbed state outside.
+    would extrapolate itself, which is unstable. They take theirs from the undisturbed state
+    outside, or from deeper in the cell.
     """
-
-    prescribed = False
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> State:
         if not isinstance(inner, BoundaryState):
             return inner
         waves = Waves(inner, normal)
-        inward = waves.offset_to(inner.deeper)
-        pull = waves.offset_to(inner.outside) - inward
-        wanted = waves.squared_size(waves.entering(pull))
-        allowed = inner.reach * sqrt(waves.squared_size(inward) / (wanted + 1e-100))
-        # The last term lets a boundless reach act where the cell does not vary at all.
-        offset = inward + min_value(allowed + 1e-50 * inner.reach, 1) * pull
-        entering = waves.entering(offset)
+        offset = waves.offset_to(inner.surroundings)
+        # Seen from halfway, even a shock is one wave, to 1% while the gas behind it is subsonic.
+        entering = waves.entering(offset, waves.moved_by(offset / 2))
         linear = 1 / (1 + (waves.squared_size(entering) / NONLINEAR**2) ** 2)
         return waves.moved_by(linear * entering + (1 - linear) * offset)
 

@@ -20,9 +20,9 @@ class Waves:
 
     def __init__(self, state: State, normal: Expr) -> None:
         self._state, self._normal = state, normal
-        self._root_volume = sqrt(state.specific_volume)
-        self._sound = sqrt(state.gamma * state.pressure * state.specific_volume)
         self._fast = state.fast_speed(normal)
+        self._alfven = abs(dot(state.magnetic_field, normal)) * sqrt(state.specific_volume)
+        self._slow = _sound_speed(state) * self._alfven / self._fast
 
     def offset_to(self, other: State) -> Expr:
         """The offset that turns the state into another.
@@ -56,17 +56,18 @@ class Waves:
         speeds = dot(velocity, velocity) + dot(field, field) * self._state.specific_volume
         return (density * density + pressure * pressure) / 2 + speeds / (self._fast * self._fast)
 
-    def entering(self, offset: Expr) -> Expr:
-        """The part of an offset that travels against the normal.
+    def entering(self, offset: Expr, state: State) -> Expr:
+        """The part of an offset that travels against the normal, split as it would be at a `state`.
 
         In units of speed the equations are symmetric. Each pair of waves then couples a direction
         of the velocity to a direction of pressure and field, and all these are orthonormal even
         where two speeds meet.
         """
-        state, n, sound, fast = self._state, self._normal, self._sound, self._fast
+        n, root_volume = self._normal, sqrt(state.specific_volume)
+        sound, fast = _sound_speed(state), state.fast_speed(n)
         log_density, velocity, field, log_pressure = _parts(offset)
-        compression, field = sound * log_pressure / state.gamma, self._root_volume * field
-        alfven = self._root_volume * state.magnetic_field
+        compression, field = sound * log_pressure / state.gamma, root_volume * field
+        alfven = root_volume * state.magnetic_field
         along, tiny = dot(alfven, n), (NO_FIELD * fast) ** 2
         across = alfven - along * n
         tangent = across / sqrt(dot(across, across) + tiny)
@@ -83,15 +84,15 @@ class Waves:
         v_n, v_t = dot(velocity, n), dot(velocity, tangent)
         b_n, b_t = dot(field, n), dot(field, tangent)
         fast_v, fast_z = self._pair(
-            fast, push * v_n + shear * v_t, gas * compression + magnetic * b_t
+            self._fast, push * v_n + shear * v_t, gas * compression + magnetic * b_t
         )
         slow_v, slow_z = self._pair(
-            sound * abs(along) / fast,
+            self._slow,
             sign * (push * v_t - shear * v_n),
             magnetic * compression - gas * b_t,
         )
         alfven_v, alfven_z = self._pair(
-            abs(along),
+            self._alfven,
             -sign * (velocity - v_n * n - v_t * tangent),
             field - b_n * n - b_t * tangent,
         )
@@ -102,7 +103,7 @@ class Waves:
         return conserved(
             log_compression + carried * (log_density - log_pressure / state.gamma),
             motion + (shear * fast_v + sign * push * slow_v) * tangent,
-            (bending + carried * b_n * n) / self._root_volume,
+            (bending + carried * b_n * n) / root_volume,
             state.gamma * log_compression,
         )
 
@@ -116,6 +117,10 @@ class Waves:
     def _share_entering(self, speed: Expr | float) -> Expr:
         leaving = (self._state.normal_velocity(self._normal) + speed) / (STANDING * self._fast)
         return min_value(max_value(1 - leaving, 0), 1)
+
+
+def _sound_speed(state: State) -> Expr:
+    return sqrt(state.gamma * state.pressure * state.specific_volume)
 
 
 def _parts(offset: Expr) -> tuple[Expr, Expr, Expr, Expr]:

@@ -104,8 +104,9 @@ class Problem:
             conditions, discretisation, self.equations, self.time, self.balancing
         )
         self.surroundings = None
-        if any(boundary.ghost.reads_surroundings for boundary in self.boundaries):
-            self.surroundings = Surroundings(discretisation, self.equations, self.source)
+        if sides := [b.faces for b in self.boundaries if b.ghost.reads_surroundings]:
+            faces = np.argwhere(np.any(sides, axis=0))
+            self.surroundings = Surroundings(discretisation, faces, self.equations, self.source)
 
     @property
     def damps_divergence(self) -> bool:

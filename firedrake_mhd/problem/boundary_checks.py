@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 from firedrake import Function
+from scipy.ndimage import maximum, minimum
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
-from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
+from firedrake_mhd.meshes.spaces import dofs_at, format_point, interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import Reflecting, Wall
 from firedrake_mhd.physics.equations import FIELD
 from firedrake_mhd.problem import Problem
@@ -16,6 +17,8 @@ from firedrake_mhd.problem.boundary_faces import Boundary
 #: A vector crosses a boundary if the faces' fluxes are above this share of its size there. One
 #: that follows a curved wall has almost no net flux through each of the flat faces.
 CROSSING = 0.05
+#: Total pressures that differ by this factor along a side will send waves along it.
+UNEVEN = 1.5
 
 
 def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
@@ -36,6 +39,33 @@ def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
                 )
             return True
     return False
+
+
+def warn_if_open_side_bends_flow(problem: Problem, state: Function) -> None:
+    """Warn if waves are about to run along a flat open side that cannot continue them."""
+    if problem.surroundings is None:
+        return
+    d, (cells, sides) = problem.discretisation, problem.surroundings.bending_faces.T
+    if not d.comm.allreduce(len(cells)):
+        return
+    total = interpolated(
+        problem.equations.state(state).total_pressure, nodal_space(d.mesh, d.degree)
+    )
+    pressures = total.dat.data_ro[d.dofs[cells, d.cell.face_nodes[sides, 0]]]
+    areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides, 0]
+    normals = (areas / np.linalg.norm(areas, axis=1, keepdims=True)).round(3) + 0.0
+    rows = np.vstack(d.comm.allgather(np.column_stack([normals, pressures])))
+    directions, side = np.unique(rows[:, :-1], axis=0, return_inverse=True)
+    numbers = np.arange(len(directions))
+    highest, least = (find(rows[:, -1], side.ravel(), numbers) for find in (maximum, minimum))
+    if (highest > UNEVEN * least).any() and d.comm.rank == 0:
+        warnings.warn(
+            "the initial pressure varies along the open side with the normal "
+            f"{format_point(directions[(highest / least).argmax()])}. Outflow() holds the gas "
+            "outside it as it is now, which bends the waves that run along it. For a plane flow, "
+            "make that side periodic or Reflecting(), or use rectangular cells",
+            stacklevel=3,
+        )
 
 
 def require_sliding_walls(problem: Problem) -> None:

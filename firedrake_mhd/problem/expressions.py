@@ -14,7 +14,7 @@ from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryState
-from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.physics.system import IdealMHD
 
@@ -99,8 +99,7 @@ class PointFunction:
         space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
         self._state = Coefficient(space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
-        size = BoundaryState.SURROUNDINGS
-        self._surroundings = Slot([f"surroundings{i}" for i in range(size)], (size,))
+        self._surroundings = Slot([f"outside{c}" for c in range(COMPONENTS)], (COMPONENTS,))
         gas = BoundaryState(equations.gas(self._state), equations.gamma, self._surroundings)
         try:
             expression = build(gas, self._normal, self._state)

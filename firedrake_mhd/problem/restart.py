@@ -23,6 +23,7 @@ class SetUp:
     sources: Sequence[str] | None = None
     boundaries: Sequence[str] = ()
     idle_sources: Sequence[int] = ()
+    has_open_sides: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "SetUp":
@@ -31,6 +32,7 @@ class SetUp:
             [_name(source) for source in problem.sources],
             [f"{_name(boundary.condition)} on {boundary.ids}" for boundary in problem.boundaries],
             list(problem.equilibrium.idle_sources if problem.equilibrium else ()),
+            problem.surroundings is not None,
         )
 
     def match(self, sources: Sequence[Any]) -> list[int | None]:

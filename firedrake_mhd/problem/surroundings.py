@@ -1,14 +1,6 @@
-"""What an open boundary takes to lie outside it, face by face.
+"""What an open side takes to lie outside it, face by face."""
 
-A face's *reach* says how far the undisturbed state outside may draw the waves that enter:
-
-- Zero, on the side of a rectangular cell. They then have no gradient along the normal, so that a
-  flow which does not vary across the boundary goes on as if there were none.
-- `LOOSE`, on other cells. There the mean along the normal is unstable, and the cell's mean drifts.
-  A pull that vanishes with the cell's variation stops that, and leaves any uniform state alone.
-- `HELD`, where the gas starts with a gradient that is in balance, as atop an atmosphere.
-"""
-
+from enum import IntEnum
 from functools import cache
 
 import numpy as np
@@ -23,7 +15,6 @@ from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.expressions import PointFunction
 
-LOOSE, HELD = 0.75, 1e100
 #: Forces are in balance if what is left of them is under this share: the error of a linear cell
 #: that spans two scale heights.
 BALANCED = 0.35
@@ -31,6 +22,20 @@ BALANCED = 0.35
 FLAT = 1e-10
 #: Right angles are told to this accuracy, which mesh files keep.
 SQUARE = 1e-6
+#: Sources drive the gas if they change it by this share while a wave crosses the mesh.
+DRIVEN = 0.1
+
+
+class Outside(IntEnum):
+    """Where the waves that enter through a face take their values from."""
+
+    #: The mean along the normal. A flow that does not vary across the side goes on as if there
+    #: were none. It is stable only in rectangular cells.
+    LINE_MEAN = 0
+    #: The cell's mean, which lets the flow drift slowly. It serves where sources drive the gas.
+    CELL_MEAN = 1
+    #: The initial state, which can add no energy. It is right if the gas there is steady.
+    HELD = 2
 
 
 @cache
@@ -52,58 +57,85 @@ def normal_lines(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Surroundings:
-    """The undisturbed state, and the reach of each boundary face.
+    """The kind of `Outside` of each open face, and the state that is held.
 
     Attributes
     ----------
+    faces
+        ``(cell, face)`` pairs.
     state
-        The undisturbed state, or ``None`` while no face has any reach.
+        The state that is held, or ``None`` while no face holds any.
     revision
         Counts the calls of `take`.
     """
 
     def __init__(
-        self, d: Discretisation, equations: IdealMHD, source: PointFunction | None
+        self,
+        d: Discretisation,
+        faces: np.ndarray,
+        equations: IdealMHD,
+        source: PointFunction | None,
     ) -> None:
-        self.discretisation, self._equations, self._source = d, equations, source
-        self._faces = np.argwhere(d.connectivity.on_boundary)
-        self._reach = np.zeros(d.connectivity.on_boundary.shape)
+        self.discretisation, self.faces = d, faces
+        self._equations, self._source = equations, source
+        self._kinds = np.zeros(d.connectivity.on_boundary.shape)
         self._is_square = self._find_square_faces()
+        #: The faces that do not let a plane flow run along them, and are not in a steady one.
+        self.bending_faces = faces[:0]
         self.state: Function | None = None
         self.revision = 0
 
     def take(self, state: Function, *, hold: bool = True) -> None:
-        """Make a state at time zero the undisturbed one. Collective."""
-        d, reach = self.discretisation, np.where(self._is_square, 0.0, LOOSE)
+        """Choose what lies outside, from the state at time zero. Collective."""
+        comm, held = self.discretisation.comm, np.zeros(len(self.faces), dtype=bool)
         if hold:
-            reach[self._find_balanced_faces(state)] = HELD
-        self._reach[tuple(self._faces.T)] = reach
-        self.state = state.copy(deepcopy=True) if d.comm.allreduce(int(reach.any())) else None
+            held = self._find_balanced_faces(state)
+            self.bending_faces = self.faces[~held & ~self._is_square]
+            # Holding only some sides would let their noise drive a flow through the others.
+            if comm.allreduce(not self._is_square.all()) and not self._is_driven(state, ~held):
+                held[:] = True
+        means = np.where(self._is_square, Outside.LINE_MEAN, Outside.CELL_MEAN)
+        self._kinds[tuple(self.faces.T)] = np.where(held, Outside.HELD, means)
+        self.state = state.copy(deepcopy=True) if comm.allreduce(int(held.any())) else None
         self.revision += 1
 
     def at_faces(self, faces: np.ndarray) -> list[np.ndarray]:
-        """The undisturbed state and the reach at ``(cell, face)`` pairs, point by point."""
+        """The `Outside` and any held state at ``(cell, face)`` pairs, point by point."""
         d, (cells, sides) = self.discretisation, faces.T
         dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
-        # Where it has no reach, any admissible state will do.
-        at_rest = np.broadcast_to(np.eye(COMPONENTS)[[0, -1]].sum(0), (*dofs.shape, COMPONENTS))
-        outside = at_rest if self.state is None else self.state.dat.data_ro[dofs, :COMPONENTS]
-        return [outside, self._reach[cells, sides][:, None, None]]
+        held = np.zeros((*dofs.shape, COMPONENTS))
+        if self.state is not None:
+            held = self.state.dat.data_ro[dofs, :COMPONENTS]
+        return [self._kinds[cells, sides][:, None, None], held]
 
-    def deeper(self, state: Function, faces: np.ndarray) -> np.ndarray:
-        """``[face, point, component]``: the mean along the normal, or over the cell."""
-        d, (cells, sides) = self.discretisation, faces.T
-        values = state.dat.data_ro[d.dofs[cells], :COMPONENTS]
-        means = np.repeat((mean_weights(d.cell) @ values)[:, None], d.cell.points_per_face, axis=1)
-        if d.cell.simplex:
-            return means
-        lines, weights = normal_lines(d.cell)
-        along = weights @ values[np.arange(len(faces))[:, None, None], lines[sides]]
-        return np.where(self._reach[cells, sides][:, None, None] > 0, means, along)
+    def values(self, state: Function) -> np.ndarray:
+        """``[face, point, component]``: what lies outside while the gas inside is in a state."""
+        d, (cells, sides) = self.discretisation, self.faces.T
+        kinds, held = self.at_faces(self.faces)
+        inside = state.dat.data_ro[d.dofs[cells], :COMPONENTS]
+        means = (mean_weights(d.cell) @ inside)[:, None]
+        if not d.cell.simplex:
+            lines, weights = normal_lines(d.cell)
+            along = weights @ inside[np.arange(len(cells))[:, None, None], lines[sides]]
+            means = np.where(kinds == Outside.LINE_MEAN, along, means)
+        return np.where(kinds == Outside.HELD, held, means)
+
+    def _is_driven(self, state: Function, chosen: np.ndarray) -> bool:
+        """Whether the sources would soon leave the initial state at some faces behind."""
+        if self._source is None:
+            return False
+        d, (cells, sides) = self.discretisation, self.faces[chosen].T
+        u, source = self._equations.state(state), self._equations.gas(self._source(state))
+        rates = interpolated(
+            sqrt(as_force(u, source) ** 2) / u.energy, nodal_space(d.mesh, d.degree)
+        )
+        rate = rates.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]]].max(initial=0)
+        width = d.comm.allreduce(d.masses().sum()) ** (1 / d.cell.dimension)
+        return bool(d.comm.allreduce(int(rate * width > DRIVEN)))
 
     def _find_square_faces(self) -> np.ndarray:
         """Whether the cell's nodes lie in straight lines along the face's normal."""
-        d, (cells, sides) = self.discretisation, self._faces.T
+        d, (cells, sides) = self.discretisation, self.faces.T
         if d.cell.simplex or not d.degree:
             return np.full(len(cells), not d.degree or d.cell.dimension == 1)
         gradients = d.geometry.metric[cells]
@@ -115,7 +147,7 @@ class Surroundings:
 
     def _find_balanced_faces(self, state: Function) -> np.ndarray:
         """Whether the state varies towards the face, and yet no net force acts at the centre."""
-        d, (cells, sides) = self.discretisation, self._faces.T
+        d, (cells, sides) = self.discretisation, self.faces.T
         values = state.dat.data_ro[d.dofs[cells]]
         varies = np.ptp(values, axis=1) > FLAT * np.abs(values).max(axis=1, initial=0)
         if not d.comm.allreduce(int(varies.any())):

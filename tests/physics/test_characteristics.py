@@ -22,9 +22,9 @@ def entering():
     result = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0, dim=8))
     q, n, offset = (fd.Constant(np.ones(size)) for size in (8, 3, 8))
     v, field = (fd.as_vector([q[i + axis] for axis in range(3)]) for i in (1, 4))
-    waves = Waves(State.from_primitive(q[0], v, field, q[7], GAMMA), n)
+    state = State.from_primitive(q[0], v, field, q[7], GAMMA)
     interpolator = fd.get_interpolator(
-        fd.interpolate(waves.entering(offset), result.ufl_function_space())
+        fd.interpolate(Waves(state, n).entering(offset, state), result.ufl_function_space())
     )
 
     def matrix(density, velocity, field, pressure, normal):

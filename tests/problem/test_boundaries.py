@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import sweep
-from support import GAMMA, distance, mach_number, orders, pressure_of, total
+from support import GAMMA, distance, mach_number, orders, total
 
 from firedrake_mhd import (
     BoundaryCondition,
@@ -90,35 +90,39 @@ def test_an_alfven_wave_leaves_along_an_oblique_field(riemann):
     assert np.abs(solver.state.dat.data_ro[:, [3, 6]]).max() < 1e-10
 
 
-@pytest.mark.parametrize("ratio", [1.5, 100])
-def test_a_shock_leaves_the_state_behind_it(ratio):
-    """Behind the weaker, the flow is subsonic."""
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.parametrize("ratio", [1.5, 5, 100])
+def test_a_shock_leaves_the_state_behind_it(ratio, cell):
+    """Behind the weaker two, the flow is subsonic."""
     mu = (GAMMA - 1) / (GAMMA + 1)
     density = (ratio + mu) / (mu * ratio + 1)
     velocity = ((ratio - 1) * (1 - 1 / density)) ** 0.5
 
-    def shock(x):
-        behind = fd.conditional(x < 0.5, 1, 0)
-        return Primitive(
-            density=1 + (density - 1) * behind,
-            pressure=1 + (ratio - 1) * behind,
-            velocity=velocity * behind,
-        )
-
-    solver = open_box("interval", 64, shock)
+    mesh = box(cell, (32, 3)[: 1 + (cell != "interval")], periodic="y")
+    is_behind = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
+    jumps = fd.Constant([density - 1, velocity, ratio - 1])
+    start, behind = (
+        Primitive(density=1 + w * jumps[0], velocity=w * jumps[1], pressure=1 + w * jumps[2])
+        for w in (is_behind, 1)
+    )
+    solver = MHDSolver(mesh, start, boundaries={1: Dirichlet(behind), 2: Outflow()})
     solver.run(4 / ratio**0.5)
-    assert np.abs(pressure_of(solver.state.dat.data_ro) / ratio - 1).max() < 0.01
+    assert total(solver, solver.pressure) == pytest.approx(ratio, rel=0.01)
+
+
+def tube(x, y):
+    left = fd.conditional(x < 0.5, 1, 0)
+    return Primitive(
+        density=0.125 + 0.875 * left, pressure=0.1 + 0.9 * left, magnetic_field=(0.75, 2 * left - 1)
+    )
+
+
+def test_an_open_side_that_will_bend_a_plane_flow_says_so():
+    with pytest.warns(UserWarning, match=r"open side with the normal \(0, -?1\)"):
+        open_box("triangle", 4, tube)
 
 
 def test_a_plane_flow_does_not_feel_the_open_sides_that_it_runs_along():
-    def tube(x, y):
-        left = fd.conditional(x < 0.5, 1, 0)
-        return Primitive(
-            density=0.125 + 0.875 * left,
-            pressure=0.1 + 0.9 * left,
-            magnetic_field=(0.75, 2 * left - 1),
-        )
-
     solver = open_box("quadrilateral", (32, 3), tube)
     solver.run(0.1)
     assert mach_number(solver) > 0.5
@@ -291,6 +295,6 @@ def test_a_perturbed_uniform_flow_does_not_grow(set_up):
     """Closed walls can only take energy. An open side keeps feeding in what lay on it at first."""
     halfway, at_end = sweep.growth(*set_up)
     if sweep.is_open(*set_up):
-        assert at_end < min(2, max(1, 1.1 * halfway))
+        assert at_end < min(1.5, max(1.05, 1.1 * halfway))
     else:
         assert at_end <= halfway * (1 + 1e-6) < 1
