@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import boundaries
 import experiments
 import orders
 import pages
@@ -20,6 +21,8 @@ SECTIONS = {
     "wave-orders-3d": partial(orders.wave_orders, 3),
     "coarse-waves": orders.coarse_waves,
     "aligned-field": orders.aligned_field,
+    "open-box": boundaries.open_box,
+    "exact-answers": boundaries.exact_answers,
     "standard-tests": robustness.standard_tests,
     "soak": robustness.random_problems,
 }

@@ -27,14 +27,16 @@ form = operators.flux_form(0.0)
 mass_rate = mesh.comm.allreduce(assemble(form).dat.data_ro[:, 0].sum())
 PETSc.Sys.Print(f"The weak form changes the mass at the rate {mass_rate:.1e}")
 
-bound = operators.entropy_bound(0.0)
+bound = operators.entropy_bound(0.0, damped=True)
 for step in range(steps):
     start = u.copy(deepcopy=True)
     for a, b, t in ((0.0, 1.0, step * dt), (0.5, 0.5, (step + 1) * dt)):
-        l1, l2 = operators.l1(t), operators.l2(t)
+        l1, l2, damp = operators.l1(t), operators.l2(t), operators.damping(t)
         u.assign(a * start + b * u + b * dt * l1)
+        damp(b * dt)
         operators.filter(bound)  # He
-        bound = operators.entropy_bound(t)  # before the Powell term, which does not keep entropy
+        # Before the Powell term, which does not keep entropy.
+        bound = operators.entropy_bound(t, damped=True)
         u.assign(u + b * dt * l2)
         operators.filter()  # Hp
 
