@@ -115,6 +115,12 @@ def test_the_wind_piles_up_on_the_cylinder(run):
     assert ahead > 1.1 > 0.9 > behind
 
 
+def test_only_the_floor_stirs_the_atmosphere(run):
+    demo = run("atmosphere", "--cells 8 --t-end 0.8", "atmosphere.png")
+    state = values(demo["solver"])
+    assert 0.1 < np.abs(state[:, 1:4] / state[:, :1]).max() / demo["AMPLITUDE"] < 2
+
+
 @pytest.mark.parametrize(
     "name", ["orszag_tang", "brio_wu", "shock_cloud", "blast", "rayleigh_taylor", "vortex"]
 )
