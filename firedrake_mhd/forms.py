@@ -81,7 +81,7 @@ class Quadrature:
             if degree and mesh.ufl_cell().cellname == "hexahedron":
                 self._face_rule = {"scheme": _hexahedron_face_rule(degree), "degree": degree}
             elif cell.dimension == 1:
-                self._face_rule = {}
+                self._face_rule = {"degree": 1}
         # On faces, TSFC's usual factorisation takes minutes over a Riemann solver in 3D.
         self._face_rule = self._face_rule | {"metadata": {"mode": "vanilla"}}
         self.dS = interior_measures(mesh, self._face_rule)
@@ -241,6 +241,7 @@ def _assembler(form: ufl.Form) -> Any:
     with warnings.catch_warnings():
         # UFL doubts that a quadrature rule's text identifies it, but FInAT's does.
         warnings.filterwarnings("ignore", "Applying str")
+        warnings.filterwarnings("ignore", "overflow encountered in scalar negative")  # in loopy
         assembler = get_assembler(form)
         assembler.local_kernels  # noqa: B018  # compiles them
     return assembler

@@ -94,8 +94,8 @@ def _node_by_node(expression: Expr, space: Any) -> Function:
         if isinstance(f, Function) and _nodes(f.function_space()) == _nodes(space)
     }
     function = Function(space)
-    drop_spare_vector(space)
     evaluate(expression, values, function.dat.data_wo.reshape(-1, space.value_size))
+    drop_spare_vector(space)
     return function
 
 

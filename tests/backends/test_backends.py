@@ -24,7 +24,7 @@ MESHES = {
     "triangles": (lambda: box("triangle", 4, periodic="y"), 2),
     "curved triangles": (lambda: bent(box("triangle", 4, periodic=""), order=2), 2),
     "tetrahedra": (lambda: box("tetrahedron", 2, periodic=""), 2),
-    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 4, periodic="xy"), 0.03), 1),
+    "bent extruded hexahedra": (lambda: bent(box("hexahedron", 4, periodic="xy"), 0.03), 2),
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
@@ -57,7 +57,7 @@ def two_steps(name, backend):
 
     solver.problem.set_floors(floors)
     solver.state.assign(initial_state(solver.problem, explosion(mesh)))
-    solver.step({"intervals": 2e-3, "bent extruded hexahedra": 5e-3}.get(name, 2e-4))
+    solver.step({"intervals": 2e-3, "bent extruded hexahedra": 2e-3}.get(name, 2e-4))
     assert solver.statistics.max_limiting > 0.01
     return smooth, solver.state.dat.data_ro.copy()
 
