@@ -103,6 +103,7 @@ class MHDSolver:
             problem.equilibrium = Equilibrium(steady, check_steady(problem, equilibrium))
         if problem.surroundings:
             problem.surroundings.take(problem.equilibrium.state if problem.equilibrium else state)
+        release_unused(d.dofs.size)
         self._start(problem, state, riemann, backend, device)
         warn_if_open_side_bends_flow(problem, state)
         if not warn_if_field_crosses_mirror(problem, state):
