@@ -14,8 +14,6 @@ from firedrake_mhd.codegen.builder import MIN
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter, Margin
 from firedrake_mhd.kernels.operators import each_product
-from firedrake_mhd.physics.constraints import Node
-from firedrake_mhd.physics.equations import COMPONENTS, State
 
 
 class OriginalFilter(CellFilter):
@@ -30,14 +28,14 @@ class OriginalFilter(CellFilter):
             with k.scope():
                 damping, damped = (
                     k.shared(1, cell.degree + 1),
-                    k.shared(cell.node_count, COMPONENTS),
+                    k.shared(cell.node_count, self.size),
                 )
                 k.set(damping[0], as_vector([0, *self._damping(f)]))
                 with k.each(cell.node_count) as m:
                     k.set(damped[m], damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m])
                 least = k.reduction(MIN)
                 with each_product(k, cell.vandermonde, damped) as (_, value):
-                    k.accumulate({least: aim(Node.of(State(mean + value, self.gamma)))})
+                    k.accumulate({least: aim(self.equations.node(mean + value))})
             return least
 
         return aim_at

@@ -61,8 +61,8 @@ def warn_if_open_side_bends_flow(problem: Problem, state: Function) -> None:
     if (highest > UNEVEN * least).any() and d.comm.rank == 0:
         warnings.warn(
             "the initial pressure varies along the open side with the normal "
-            f"{format_point(directions[(highest / least).argmax()])}. Outflow() holds the gas "
-            "outside it as it is now, which bends the waves that run along it. For a plane flow, "
+            f"{format_point(directions[(highest / least).argmax()])}. On such cells, "
+            "Outflow() bends the waves that run along it. For a plane flow, "
             "make that side periodic or Reflecting(), or use rectangular cells",
             stacklevel=3,
         )

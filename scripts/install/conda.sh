@@ -33,7 +33,13 @@ link_native_libraries() {
     launcher mpicc "$NATIVE/bin/mpicc" OMPI_CC="$OMPI_CC"
     launcher mpicxx "$NATIVE/bin/mpicxx" OMPI_CXX="$OMPI_CXX"
     launcher mpiexec "$NATIVE/bin/mpiexec" "${MPIEXEC_SETTINGS[@]}"
-    local site
+    # Debian's Python keeps a header where only Debian's compiler looks, and builds look here.
+    local site headers
+    for headers in /usr/include/*-linux-*/python3*; do
+        [[ -d $headers ]] || continue
+        mkdir -p "$(dirname "$VENV${headers#/usr}")"
+        ln -sfn "$headers" "$VENV${headers#/usr}"
+    done
     site=$("$VENV/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
     cp scripts/install/native_libraries.py "$site/_native_libraries.py"
     echo "import _native_libraries" >"$site/_native_libraries.pth"

@@ -13,7 +13,7 @@ from firedrake_mhd.codegen.cpu import host
 from firedrake_mhd.problem.initial import initial_state
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:the initial magnetic field", "ignore:.*crosses boundary", "ignore:OpenCL finds"
+    "ignore:the initial", "ignore:.*crosses boundary", "ignore:OpenCL finds"
 )
 
 BACKENDS = ["cpu", pytest.param("opencl", marks=pytest.mark.opencl)]

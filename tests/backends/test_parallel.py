@@ -13,6 +13,8 @@ from support import by_position, everything, explosion
 from firedrake_mhd import Dirichlet, MHDSolver, Outflow, PositivityError, Primitive, Reflecting
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*crosses boundary")
+
 STILL = Primitive(density=1, pressure=1)
 
 

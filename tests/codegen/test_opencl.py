@@ -22,7 +22,9 @@ from firedrake_mhd.cases.meshes import bent, box
 
 pytestmark = [
     pytest.mark.opencl,
-    pytest.mark.filterwarnings("ignore:the initial magnetic field", "ignore:OpenCL finds"),
+    pytest.mark.filterwarnings(
+        "ignore:the initial magnetic field", "ignore:.*crosses boundary", "ignore:OpenCL finds"
+    ),
 ]
 
 #: For a step with the filter at work: three stages, each to 1e-8 in f.

@@ -134,6 +134,7 @@ def under_oclgrind(job, log):
     # Open MPI would take the child for a part of this process's job.
     job_variables = "PMIX_", "OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"
     environment = {k: v for k, v in os.environ.items() if not k.startswith(job_variables)}
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     done = subprocess.run(
         ["oclgrind", *checks, *sizes, "--log", log, sys.executable, __file__, job.__name__],
         env=environment | {"PYOPENCL_NO_CACHE": "1"},

@@ -19,11 +19,10 @@ from firedrake_mhd import (
     Output,
     PositivityError,
     load_checkpoint,
-    progress,
-    running,
     splitting,
 )
 from firedrake_mhd.cases import get_case
+from firedrake_mhd.outputs import progress, running
 
 WORLD = MPI.COMM_WORLD
 
