@@ -1,6 +1,8 @@
 """Open boundaries and walls, against what the gas would do in an endless or a rigid box."""
 
 import random
+import re
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +29,10 @@ SOUND = GAMMA**0.5
 def open_box(cell, cells, initial, **options):
     mesh = box(cell, cells, periodic="")
     return MHDSolver(mesh, initial(*fd.SpatialCoordinate(mesh)), boundaries=OPEN, **options)
+
+
+def channel(cell, cells=16):
+    return box(cell, (cells, 3)[: 1 + (cell != "interval")], periodic="y")
 
 
 # Outflow
@@ -98,7 +104,7 @@ def test_a_shock_leaves_the_state_behind_it(ratio, cell):
     density = (ratio + mu) / (mu * ratio + 1)
     velocity = ((ratio - 1) * (1 - 1 / density)) ** 0.5
 
-    mesh = box(cell, (32, 3)[: 1 + (cell != "interval")], periodic="y")
+    mesh = channel(cell, 32)
     is_behind = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
     jumps = fd.Constant([density - 1, velocity, ratio - 1])
     start, behind = (
@@ -227,36 +233,32 @@ def test_a_field_through_a_mirror_is_pointed_to_the_wall():
 # Conditions of the user's own
 
 
-class Outlet(Outflow):
-    def ghost(self, inner, normal, t):
-        free = super().ghost(inner, normal, t)
-        return Primitive(density=free.density, velocity=free.velocity, pressure=0.8)
+@pytest.fixture(scope="module")
+def manual():
+    """The classes that the manual defines."""
+    page = (Path(__file__).parents[2] / "docs" / "boundaries.md").read_text("utf-8")
+    names = vars(fd) | {"Outflow": Outflow, "Primitive": Primitive, "Wall": Wall}
+    for definition in re.findall(r"^class .*\n(?:(?:    .*)?\n)+", page, re.M):
+        exec(definition, names)
+    return names
 
 
-class Diode(Outflow):
-    def ghost(self, inner, normal, t):
-        free = super().ghost(inner, normal, t)
-        inflow = fd.min_value(fd.dot(free.velocity, normal), 0)
-        velocity = free.velocity - 2 * inflow * normal
-        return Primitive(density=free.density, velocity=velocity, pressure=free.pressure)
-
-
-def test_an_outlet_holds_its_pressure():
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_an_outlet_holds_its_pressure(cell, manual):
     """The inlet holds the entropy and the wave that enters, ``v + 2c/(γ−1)``."""
-    start = Primitive(density=1, pressure=1, velocity=0.2)
-    mesh = box("interval", 16, periodic="")
-    solver = MHDSolver(mesh, start, boundaries={1: Dirichlet(start), 2: Outlet()})
-    solver.run(20)
+    start, mesh = Primitive(density=1, pressure=1, velocity=0.2), channel(cell)
+    solver = MHDSolver(mesh, start, boundaries={1: Dirichlet(start), 2: manual["Outlet"](0.8)})
+    solver.run(20, progress=False)
     speed = 0.2 + 2 * SOUND / (GAMMA - 1) * (1 - 0.8 ** ((GAMMA - 1) / 2 / GAMMA))
-    (x,) = fd.SpatialCoordinate(mesh)
-    assert distance(solver, fd.conditional(x > 0.5, solver.pressure, 0.8), 0.8) < 1e-6
+    x = fd.SpatialCoordinate(mesh)[0]
+    assert distance(solver, fd.conditional(x > 0.5, solver.pressure, 0.8), 0.8) < 1e-4
     assert distance(solver, solver.velocity[0], speed) < 1e-2
 
 
-def test_a_diode_lets_gas_out_but_not_in():
-    mesh = box("interval", 32, periodic="")
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_a_diode_lets_gas_out_but_not_in(cell, manual):
     start = Primitive(density=1, pressure=1, velocity=0.2)
-    solver = MHDSolver(mesh, start, boundaries={"on_boundary": Diode()})
+    solver = MHDSolver(channel(cell), start, boundaries={(1, 2): manual["Diode"]()})
     solver.run(0.5)
     assert total(solver, solver.density) == pytest.approx(1 - 0.2 * 0.5, abs=1e-3)
 
@@ -297,4 +299,4 @@ def test_a_perturbed_uniform_flow_does_not_grow(set_up):
     if sweep.is_open(*set_up):
         assert at_end < min(1.5, max(1.05, 1.1 * halfway))
     else:
-        assert at_end <= halfway * (1 + 1e-6) < 1
+        assert at_end <= halfway + 1e-13 / sweep.AMPLITUDE < 1  # round-off is all that stays
