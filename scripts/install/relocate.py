@@ -18,7 +18,7 @@ for file in files(sys.argv[1]) or []:
     path = Path(file.locate())
     if path.name == "petsc.cfg":
         path.write_text(moved(path.read_text()))
-    elif path.suffix == ".so":
+    elif path.suffix == ".so" and path.read_bytes().startswith(b"\x7fELF"):  # not a linker script
         old = subprocess.check_output(["patchelf", "--print-rpath", path], text=True).strip()
         if moved(old) != old:
             subprocess.run(
