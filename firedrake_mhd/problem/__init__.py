@@ -106,7 +106,10 @@ class Problem:
         self.surroundings = None
         if sides := [b.faces for b in self.boundaries if b.ghost.reads_surroundings]:
             faces = np.argwhere(np.any(sides, axis=0))
-            self.surroundings = Surroundings(discretisation, faces, self.equations, self.source)
+            others = [b.condition for b in self.boundaries if not b.ghost.reads_surroundings]
+            self.surroundings = Surroundings(
+                discretisation, faces, others, self.equations, self.source
+            )
 
     @property
     def damps_divergence(self) -> bool:

@@ -1,5 +1,6 @@
 """What an open side takes to lie outside it, face by face."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
 
@@ -11,14 +12,15 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.balance import as_force, exact_rate, squared_stress_gradient
-from firedrake_mhd.physics.equations import COMPONENTS
+from firedrake_mhd.physics.boundaries import BoundaryCondition, Reflecting
+from firedrake_mhd.physics.equations import COMPONENTS, MOMENTUM
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.expressions import PointFunction
 
 #: Forces are in balance if what is left of them is under this share: the error of a linear cell
 #: that spans two scale heights.
 BALANCED = 0.35
-#: A change over a cell of under this share of its energy is round-off.
+#: A difference of under this share of the state is round-off.
 FLAT = 1e-10
 #: Right angles are told to this accuracy, which mesh files keep.
 SQUARE = 1e-6
@@ -59,6 +61,11 @@ def normal_lines(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
 class Surroundings:
     """The kind of `Outside` of each open face, and the state that is held.
 
+    Parameters
+    ----------
+    others
+        The conditions on the sides that are not open.
+
     Attributes
     ----------
     faces
@@ -73,11 +80,12 @@ class Surroundings:
         self,
         d: Discretisation,
         faces: np.ndarray,
+        others: Sequence[BoundaryCondition],
         equations: IdealMHD,
         source: PointFunction | None,
     ) -> None:
         self.discretisation, self.faces = d, faces
-        self._equations, self._source = equations, source
+        self._others, self._equations, self._source = others, equations, source
         self._kinds = np.zeros(d.connectivity.on_boundary.shape)
         self._is_square = self._find_square_faces()
         #: The faces that do not let a plane flow run along them, and are not in a steady one.
@@ -92,8 +100,10 @@ class Surroundings:
             held = self._find_balanced_faces(state)
             self.bending_faces = self.faces[~held & ~self._is_square]
             # Holding only some sides would let their noise drive a flow through the others.
-            if comm.allreduce(not self._is_square.all()) and not self._is_driven(state, ~held):
-                held[:] = True
+            if comm.allreduce(not self._is_square.all()):
+                held |= not self._is_driven(state, ~held)
+            else:
+                held |= self._is_isolated(state)
         means = np.where(self._is_square, Outside.LINE_MEAN, Outside.CELL_MEAN)
         self._kinds[tuple(self.faces.T)] = np.where(held, Outside.HELD, means)
         self.state = state.copy(deepcopy=True) if comm.allreduce(int(held.any())) else None
@@ -119,6 +129,23 @@ class Surroundings:
             along = weights @ inside[np.arange(len(cells))[:, None, None], lines[sides]]
             means = np.where(kinds == Outside.LINE_MEAN, along, means)
         return np.where(kinds == Outside.HELD, held, means)
+
+    def _is_isolated(self, state: Function) -> bool:
+        """Whether a uniform medium lies all round, which nothing but what is inside can disturb."""
+        if self._source or not all(isinstance(other, Reflecting) for other in self._others):
+            return False
+        d, (cells, sides) = self.discretisation, self.faces.T
+        values = state.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]], :COMPONENTS]
+        own = [sign * (sign * values).max(axis=(0, 1), initial=-np.inf) for sign in (1, -1)]
+        extremes = np.array(d.comm.allgather(own))
+        highest, least = extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)
+        density, energy = highest[0], highest[-1]
+        scales = np.array(
+            [density, *[np.sqrt(density * energy)] * 3, *[np.sqrt(energy)] * 3, energy]
+        )
+        # A flow may run into a mirror.
+        moves = bool(self._others) and (abs(highest) > FLAT * scales)[MOMENTUM].any()
+        return bool((highest - least <= FLAT * scales).all()) and not moves
 
     def _is_driven(self, state: Function, chosen: np.ndarray) -> bool:
         """Whether the sources would soon leave the initial state at some faces behind."""

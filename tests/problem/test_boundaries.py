@@ -65,8 +65,19 @@ def bump(x):
     return fd.exp(-(((x - 0.5) / 0.1) ** 2))
 
 
+def test_a_blast_leaves_the_pressure_of_the_medium_around_it():
+    def blast(x, y):
+        pressure = fd.conditional((x - 0.5) ** 2 + (y - 0.5) ** 2 < 0.02, 10, 0.1)
+        return Primitive(density=1, pressure=pressure, magnetic_field=(0.7, 0.7))
+
+    solver = open_box("quadrilateral", 12, blast)
+    solver.run(8, progress=False)
+    assert total(solver, solver.pressure) == pytest.approx(0.1, rel=0.01)
+
+
+@pytest.mark.parametrize("has_inlet", [False, True], ids=["held", "continued"])
 @pytest.mark.parametrize("mach", [0, 0.3, 2])
-def test_a_wave_keeps_its_order_on_the_way_out(mach):
+def test_a_wave_keeps_its_order_on_the_way_out(mach, has_inlet):
     """Measured when its crest is on the boundary."""
     errors, speed, size = [], (1 + mach) * SOUND, 1e-8
     for cells in 8, 16, 32:
@@ -76,7 +87,10 @@ def test_a_wave_keeps_its_order_on_the_way_out(mach):
             velocity = SOUND * (mach + height)
             return Primitive(density=1 + height, pressure=1 + GAMMA * height, velocity=velocity)
 
-        solver = open_box("interval", cells, wave)
+        mesh = channel("interval", cells)
+        start = wave(*fd.SpatialCoordinate(mesh))
+        boundaries = {1: Dirichlet(start), 2: Outflow()} if has_inlet else OPEN
+        solver = MHDSolver(mesh, start, boundaries=boundaries)
         solver.run(0.5 / speed, dt=0.02 / cells / speed)
         (x,) = fd.SpatialCoordinate(solver.mesh)
         errors.append(distance(solver, solver.density, 1 + size * bump(x - 0.5)))
