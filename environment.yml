@@ -9,11 +9,11 @@ dependencies:
   - petsc4py=3.26.0
   - openmpi
   - mpi4py
-  - h5py=*=mpi_openmpi_*
   - compilers
   - cmake
   - ninja
   - cython
+  - hatchling
   - matplotlib-base
   - numpy
   - pip
