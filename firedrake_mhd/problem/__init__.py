@@ -106,7 +106,7 @@ class Problem:
         self.surroundings = None
         if sides := [b.faces for b in self.boundaries if b.ghost.reads_surroundings]:
             faces = np.argwhere(np.any(sides, axis=0))
-            others = [b.condition for b in self.boundaries if not b.ghost.reads_surroundings]
+            others = [b for b in self.boundaries if not b.ghost.reads_surroundings]
             self.surroundings = Surroundings(
                 discretisation, faces, others, self.equations, self.source
             )

@@ -12,9 +12,10 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.balance import as_force, exact_rate, squared_stress_gradient
-from firedrake_mhd.physics.boundaries import BoundaryCondition, Reflecting
+from firedrake_mhd.physics.boundaries import Reflecting
 from firedrake_mhd.physics.equations import COMPONENTS, MOMENTUM
 from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.problem.expressions import PointFunction
 
 #: Forces are in balance if what is left of them is under this share: the error of a linear cell
@@ -80,7 +81,7 @@ class Surroundings:
         self,
         d: Discretisation,
         faces: np.ndarray,
-        others: Sequence[BoundaryCondition],
+        others: Sequence[Boundary],
         equations: IdealMHD,
         source: PointFunction | None,
     ) -> None:
@@ -132,7 +133,7 @@ class Surroundings:
 
     def _is_isolated(self, state: Function) -> bool:
         """Whether a uniform medium lies all round, which nothing but what is inside can disturb."""
-        if self._source or not all(isinstance(other, Reflecting) for other in self._others):
+        if self._source or not all(isinstance(b.condition, Reflecting) for b in self._others):
             return False
         d, (cells, sides) = self.discretisation, self.faces.T
         values = state.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]], :COMPONENTS]
@@ -143,9 +144,20 @@ class Surroundings:
         scales = np.array(
             [density, *[np.sqrt(density * energy)] * 3, *[np.sqrt(energy)] * 3, energy]
         )
-        # A flow may run into a mirror.
-        moves = bool(self._others) and (abs(highest) > FLAT * scales)[MOMENTUM].any()
-        return bool((highest - least <= FLAT * scales).all()) and not moves
+        is_uniform = (highest - least <= FLAT * scales).all()
+        return bool(is_uniform) and not self._meets_a_mirror(highest[MOMENTUM] / scales[MOMENTUM])
+
+    def _meets_a_mirror(self, flow: np.ndarray) -> bool:
+        """Whether a uniform flow crosses a side that is not open, which sends a plane wave back."""
+        d, meets = self.discretisation, False
+        for boundary in self._others:
+            cells, sides = np.nonzero(boundary.faces)
+            areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
+            crossing = np.abs(areas @ flow[: d.cell.dimension])
+            meets |= bool(
+                (crossing > SQUARE * np.linalg.norm(areas, axis=2) * abs(flow).max()).any()
+            )
+        return bool(d.comm.allreduce(int(meets)))
 
     def _is_driven(self, state: Function, chosen: np.ndarray) -> bool:
         """Whether the sources would soon leave the initial state at some faces behind."""

@@ -12,7 +12,7 @@ from firedrake_mhd.physics.equations import State
 
 COMPONENT = st.one_of(st.just(0.0), st.floats(0.01, 3), st.floats(-3, -0.01))
 VECTOR = st.tuples(COMPONENT, COMPONENT, COMPONENT).map(np.array)
-POSITIVE = st.floats(-3, 3).map(np.exp)
+POSITIVE = st.floats(-3, 3, allow_subnormal=False).map(np.exp)
 
 
 @pytest.fixture(scope="module")
