@@ -207,7 +207,7 @@ class WeakDivergence:
 
         def update() -> None:
             (cells, sides), values = surroundings.faces.T, surroundings.values(u)
-            dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
+            dofs = d.face_dofs(cells, sides)
             for side, function in enumerate(outside):
                 function.dat.data[dofs[sides == side]] = values[sides == side]
 
@@ -302,7 +302,8 @@ class Damping:
         self._problem, self._u = problem, u
         self._d = d = problem.discretisation
         self._quadrature, self._limit = Quadrature(d), stability_limit(d.cell)
-        self._weights = d.masses() / d.masses().sum(axis=1, keepdims=True)
+        masses = d.masses()
+        self._weights = masses / masses.sum(axis=1, keepdims=True)
         self._mean = fd.Function(nodal_space(d.mesh, 0, problem.equations.size))
         self._diffusion = self._divergence_diffusion() if problem.damps_divergence else None
         self._loss_rates: list[np.ndarray] = []

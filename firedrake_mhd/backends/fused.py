@@ -160,7 +160,7 @@ class FusedBackend:
         self._commit(level)
 
     def apply(self, kernel: Callable[[KernelBuilder, Problem], None]) -> np.ndarray:
-        """Run one of `kernels.single` on the accepted state, and return its result's batches."""
+        """Run one of `backends.single` on the accepted state, and return its result's batches."""
         self._stage_values[:] = 0
         self._stage_values[[Stage.FIRST, Stage.LAST]] = 1
         key = kernel, self._accepted

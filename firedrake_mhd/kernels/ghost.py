@@ -32,7 +32,7 @@ def face_rows(problem: Problem, boundary: Boundary, faces: np.ndarray) -> np.nda
     cell, geometry = discretisation.cell, discretisation.geometry
     cells, sides = faces.T
     each, shape = np.arange(len(faces)), (len(faces), cell.points_per_face)
-    vectors = geometry.face_vectors(cells)[each, sides]
+    vectors = discretisation.face_vectors(cells, sides)
     normals = vectors / np.linalg.norm(vectors, axis=2, keepdims=True)
     nodes = np.zeros((len(faces), 1), dtype=int) if geometry.affine else cell.face_nodes[sides]
     gradients = geometry.metric[cells[:, None], nodes]

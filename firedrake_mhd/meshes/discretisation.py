@@ -73,6 +73,14 @@ class Discretisation:
         """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
         return self.geometry.masses(np.arange(self.cell_count))
 
+    def face_dofs(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """``[face, point]``: the degrees of freedom on one side of each of some cells."""
+        return self.dofs[cells[:, None], self.cell.face_nodes[sides]]
+
+    def face_vectors(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """``[face, point, axis]``: the outward area vectors of one side of each of some cells."""
+        return self.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
+
     def nodal_values(self, function: Any) -> np.ndarray:
         """``[owned cell, node, ...]``: the values of a function with the state's nodes."""
         return function.dat.data_ro[self.dofs[: self.cell_count]]

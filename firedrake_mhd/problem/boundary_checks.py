@@ -28,7 +28,7 @@ def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
         if not isinstance(boundary.condition, Reflecting):
             continue
         cells, sides = np.nonzero(boundary.faces)
-        field = state.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]], FIELD]
+        field = state.dat.data_ro[d.face_dofs(cells, sides), FIELD]
         if (share := _share_crossing(d, boundary, field)) > CROSSING:
             if d.comm.rank == 0:
                 warnings.warn(
@@ -51,8 +51,8 @@ def warn_if_open_side_bends_flow(problem: Problem, state: Function) -> None:
     total = interpolated(
         problem.equations.state(state).total_pressure, nodal_space(d.mesh, d.degree)
     )
-    pressures = total.dat.data_ro[d.dofs[cells, d.cell.face_nodes[sides, 0]]]
-    areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides, 0]
+    pressures = total.dat.data_ro[d.face_dofs(cells, sides)[:, 0]]
+    areas = d.face_vectors(cells, sides)[:, 0]
     normals = (areas / np.linalg.norm(areas, axis=1, keepdims=True)).round(3) + 0.0
     rows = np.vstack(d.comm.allgather(np.column_stack([normals, pressures])))
     directions, side = np.unique(rows[:, :-1], axis=0, return_inverse=True)
@@ -93,7 +93,7 @@ def require_sliding_walls(problem: Problem) -> None:
 def _share_crossing(d: Discretisation, boundary: Boundary, vectors: np.ndarray) -> float:
     """`vectors` is ``[face, point, component]``."""
     cells, sides = np.nonzero(boundary.faces)
-    areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
+    areas = d.face_vectors(cells, sides)
     fluxes = (areas * vectors[:, :, : d.cell.dimension]).sum(axis=2).mean(axis=1)
     sizes = (np.linalg.norm(areas, axis=2) * np.linalg.norm(vectors, axis=2)).mean(axis=1)
     crossing, total = d.comm.allreduce(np.array([np.abs(fluxes).sum(), sizes.sum()]))

@@ -113,7 +113,7 @@ class Surroundings:
     def at_faces(self, faces: np.ndarray) -> list[np.ndarray]:
         """The `Outside` and any held state at ``(cell, face)`` pairs, point by point."""
         d, (cells, sides) = self.discretisation, faces.T
-        dofs = d.dofs[cells[:, None], d.cell.face_nodes[sides]]
+        dofs = d.face_dofs(cells, sides)
         held = np.zeros((*dofs.shape, COMPONENTS))
         if self.state is not None:
             held = self.state.dat.data_ro[dofs, :COMPONENTS]
@@ -136,7 +136,7 @@ class Surroundings:
         if self._source or not all(isinstance(b.condition, Reflecting) for b in self._others):
             return False
         d, (cells, sides) = self.discretisation, self.faces.T
-        values = state.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]], :COMPONENTS]
+        values = state.dat.data_ro[d.face_dofs(cells, sides), :COMPONENTS]
         own = [sign * (sign * values).max(axis=(0, 1), initial=-np.inf) for sign in (1, -1)]
         extremes = np.array(d.comm.allgather(own))
         highest, least = extremes[:, 0].max(axis=0), extremes[:, 1].min(axis=0)
@@ -152,7 +152,7 @@ class Surroundings:
         d, meets = self.discretisation, False
         for boundary in self._others:
             cells, sides = np.nonzero(boundary.faces)
-            areas = d.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
+            areas = d.face_vectors(cells, sides)
             crossing = np.abs(areas @ flow[: d.cell.dimension])
             meets |= bool(
                 (crossing > SQUARE * np.linalg.norm(areas, axis=2) * abs(flow).max()).any()
@@ -168,7 +168,7 @@ class Surroundings:
         rates = interpolated(
             sqrt(as_force(u, source) ** 2) / u.energy, nodal_space(d.mesh, d.degree)
         )
-        rate = rates.dat.data_ro[d.dofs[cells[:, None], d.cell.face_nodes[sides]]].max(initial=0)
+        rate = rates.dat.data_ro[d.face_dofs(cells, sides)].max(initial=0)
         width = d.comm.allreduce(d.masses().sum()) ** (1 / d.cell.dimension)
         return bool(d.comm.allreduce(int(rate * width > DRIVEN)))
 
