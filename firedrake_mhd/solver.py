@@ -20,6 +20,7 @@ from firedrake_mhd.outputs import running
 from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.diffusion import DiffusionTerm
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
@@ -59,6 +60,8 @@ class MHDSolver:
         A condition for each boundary id. A key is an id, a tuple of ids, or ``"on_boundary"``.
     sources
         `Gravity`, or functions ``f(state, t)`` that return eight UFL components.
+    diffusion
+        Any of `Resistivity`, `Viscosity` and `Conduction`.
     equilibrium
         A state that is steady under the sources at ``t = 0``. The scheme keeps it to round-off.
     riemann
@@ -86,6 +89,7 @@ class MHDSolver:
         gamma: float = 5 / 3,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
+        diffusion: Sequence[DiffusionTerm] = (),
         equilibrium: Primitive | None = None,
         riemann: str = "hll",
         entropy_filter: EntropyFilter | None = None,
@@ -94,7 +98,15 @@ class MHDSolver:
     ) -> None:
         _require_choices(riemann, backend)
         d, is_given = Discretisation(mesh, degree), equilibrium is not None
-        problem = Problem(d, gamma, entropy_filter, boundaries, sources, has_equilibrium=is_given)
+        problem = Problem(
+            d,
+            gamma,
+            entropy_filter,
+            boundaries,
+            sources,
+            diffusion=diffusion,
+            has_equilibrium=is_given,
+        )
         require_sliding_walls(problem)
         state = initial_state(problem, initial)
         problem.set_floors(choose_floors(problem, state))
@@ -117,6 +129,7 @@ class MHDSolver:
         *,
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] | None = None,
+        diffusion: Sequence[DiffusionTerm] | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> "MHDSolver":
@@ -130,7 +143,7 @@ class MHDSolver:
             )
         _require_choices(checkpoint.riemann, backend)
         d = Discretisation(checkpoint.mesh, checkpoint.degree)
-        problem = _resumed_problem(d, checkpoint, boundaries, sources)
+        problem = _resumed_problem(d, checkpoint, boundaries, sources, diffusion)
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
         if problem.surroundings:
@@ -389,14 +402,24 @@ class MHDSolver:
 
 
 def _resumed_problem(
-    d: Discretisation, checkpoint: Checkpoint, boundaries: Any, sources: Sequence[Source] | None
+    d: Discretisation,
+    checkpoint: Checkpoint,
+    boundaries: Any,
+    sources: Sequence[Source] | None,
+    diffusion: Sequence[DiffusionTerm] | None,
 ) -> Problem:
     saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
     had_equilibrium = checkpoint.equilibrium is not None
     keeps = had_equilibrium and saved.keeps_equilibrium(given)
     try:
         problem = Problem(
-            d, checkpoint.gamma, checkpoint.entropy_filter, boundaries, given, has_equilibrium=keeps
+            d,
+            checkpoint.gamma,
+            checkpoint.entropy_filter,
+            boundaries,
+            given,
+            diffusion=() if diffusion is None else diffusion,
+            has_equilibrium=keeps,
         )
     except ValueError as error:
         if boundaries or not saved.boundaries:

@@ -14,11 +14,13 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
+from firedrake_mhd.physics.diffusion import DiffusionTerm
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import as_components
 from firedrake_mhd.physics.sources import Gravity, Source
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.boundary_faces import assign_boundaries
+from firedrake_mhd.problem.diffusion import Diffusion, checked_diffusion
 from firedrake_mhd.problem.expressions import PointFunction, Time
 from firedrake_mhd.problem.surroundings import Surroundings
 
@@ -63,6 +65,8 @@ class Problem:
         A ``Constant`` of the `Limits`.
     source
         The sum of the user's sources, or ``None``.
+    diffusion
+        The sum of the diffusion terms, or ``None``.
     surroundings
         What lies outside the open boundaries, or ``None`` if there are none.
     equilibrium, balancing
@@ -77,6 +81,7 @@ class Problem:
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
         *,
+        diffusion: Sequence[DiffusionTerm] = (),
         has_equilibrium: bool = False,
         system: type[IdealMHD] = IdealMHD,
     ) -> None:
@@ -103,6 +108,11 @@ class Problem:
         self.boundaries = assign_boundaries(
             conditions, discretisation, self.equations, self.time, self.balancing
         )
+        self.diffusion = None
+        if terms := checked_diffusion(diffusion):
+            self.diffusion = Diffusion(
+                terms, discretisation, self.equations, self.time, self.boundaries
+            )
         self.surroundings = None
         if sides := [b.faces for b in self.boundaries if b.ghost.reads_surroundings]:
             faces = np.argwhere(np.any(sides, axis=0))
