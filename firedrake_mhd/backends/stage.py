@@ -24,6 +24,8 @@ from firedrake_mhd.problem import Problem
 
 #: Gives a value at a node.
 Nodal = Callable[[Scalar], Expr]
+#: Adds diffusion over a step to a cell's state.
+Diffuse = Callable[[Cell, Array, Expr], None]
 
 
 def fused_stage(
@@ -32,9 +34,10 @@ def fused_stage(
     stage: Expr,
     riemann: RiemannSolver,
     sub_cycles: bool = False,
+    diffuse: Diffuse | None = None,
 ) -> None:
     """``Hp[He[a uⁿ + b (u + Δt L1(u))] + b Δt L2(u)]``, while the cell is in cache."""
-    cell = StageCell(k, problem, stage)
+    cell = StageCell(k, problem, stage, diffuse)
     equations = cell.equations
     with k.staged(cell.result, cell.nodes * cell.size) as result:
         state, div_b = result.view(0, cell.size), k.nodal()
@@ -59,10 +62,14 @@ def fused_stage(
 
 
 def limiting_stage(
-    k: KernelBuilder, problem: Problem, stage: Expr, sub_cycles: bool = False
+    k: KernelBuilder,
+    problem: Problem,
+    stage: Expr,
+    sub_cycles: bool = False,
+    diffuse: Diffuse | None = None,
 ) -> None:
     """The same stage, given L1, the Powell term and the other sources at each node."""
-    cell = StageCell(k, problem, stage)
+    cell = StageCell(k, problem, stage, diffuse)
     l1, powell, sources = (
         k.cell_argument(name, cell.nodes * cell.size).view(0, cell.size)
         for name in ("l1", "powell", "sources")
@@ -80,8 +87,11 @@ def limiting_stage(
 class StageCell(Cell):
     """A cell on its way through a stage."""
 
-    def __init__(self, k: KernelBuilder, problem: Problem, stage: Expr) -> None:
+    def __init__(
+        self, k: KernelBuilder, problem: Problem, stage: Expr, diffuse: Diffuse | None = None
+    ) -> None:
         super().__init__(k, problem)
+        self._diffuse = diffuse
         self.stage = k.parameter(stage)
         self.step = self.stage[Stage.STEP.value]
         self.start = k.cell_argument("start", self.entropy_row + 1)
@@ -116,7 +126,7 @@ class StageCell(Cell):
         k, report = self.k, self.report
         cell_filter = CellFilter(k, self.problem, self.geometry, state)
         least = k.variable(self.least_entropy_nearby())
-        if source:
+        if source or self._diffuse:
             # A stage mixes in the step's start, which a heating source has left behind.
             k.set(least, min_value(least, self.start[self.entropy_row]))
         self._soften(state, least, cell_filter)
@@ -131,8 +141,11 @@ class StageCell(Cell):
             k.break_if(Comparison(turn, "==", 1))
             k.update({he_factor: cell_filter.factor, he_failure: cell_filter.failure, bound: 0.0})
             # The next stage's bound must know of cooling, but not of the Powell term.
-            if source:
-                cell_filter.scan(entropy=True, change=self._source_change(state, source, lost))
+            if self._diffuse:
+                self._diffuse(self, state, self.step)
+            if source or self._diffuse:
+                change = self._source_change(state, source, lost) if source else None
+                cell_filter.scan(entropy=True, change=change)
             k.set(self.result[self.entropy_row], cell_filter.least_entropy)
             balanced = self._balances["powell"].less
             cell_filter.scan(entropy=False, change=lambda n: self.step * balanced(n, powell(n)))
