@@ -1,6 +1,7 @@
 """Where the kernels keep each cell's data."""
 
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from firedrake import Function
@@ -10,6 +11,13 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.kd_tree import spatial_order
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.runtime.parallel import raise_anywhere
+
+#: A function with the state's nodes, or several whose components follow one another.
+Nodal: TypeAlias = Function | tuple[Function, ...]
+
+
+def _several(functions: Nodal) -> tuple[Function, ...]:
+    return functions if isinstance(functions, tuple) else (functions,)
 
 
 def padded(items: np.ndarray, lanes: int) -> np.ndarray:
@@ -121,22 +129,25 @@ class Layout:
         shape = self.batches, self.cell_rows, self.lanes
         return level[: int(np.prod(shape))].reshape(shape)
 
-    def pack(self, function: Function, batches: np.ndarray) -> bool:
-        """Copy a nodal function into the first rows of batches. Says whether any value changed."""
-        data, changed = function.dat.data_ro, False
+    def pack(self, functions: Nodal, batches: np.ndarray) -> bool:
+        """Copy nodal functions into the first rows of batches. Says whether any value changed."""
+        arrays, changed = [f.dat.data_ro for f in _several(functions)], False
         for part, dofs in self._chunks():
-            values = interleave(data[dofs], self.lanes)
+            values = interleave(np.dstack([data[dofs] for data in arrays]), self.lanes)
             target = batches[part, : values.shape[1]]
             if not np.array_equal(target, values):
                 target[...], changed = values, True
         return changed
 
-    def unpack(self, batches: np.ndarray, function: Function) -> None:
-        """Copy the first rows of batches into a nodal function."""
-        data = function.dat.data_wo
-        rows = self.discretisation.cell.node_count * function.function_space().value_size
+    def unpack(self, batches: np.ndarray, functions: Nodal) -> None:
+        """Copy the first rows of batches into nodal functions."""
+        arrays = [f.dat.data_wo for f in _several(functions)]
+        ends = np.cumsum([f.function_space().value_size for f in _several(functions)])
+        rows = self.discretisation.cell.node_count * ends[-1]
         for part, dofs in self._chunks():
-            data[dofs] = deinterleave(batches[part, :rows]).reshape(*dofs.shape, *data.shape[1:])
+            values = deinterleave(batches[part, :rows]).reshape(*dofs.shape, -1)
+            for data, columns in zip(arrays, np.split(values, ends[:-1], axis=2), strict=True):
+                data[dofs] = columns.reshape(*dofs.shape, *data.shape[1:])
 
     def pack_cells(self, function: Function) -> np.ndarray:
         """``[batch, lane]`` from a function with one value for each cell."""
