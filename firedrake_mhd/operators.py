@@ -34,7 +34,7 @@ class Operators:
     """
 
     def __init__(self, solver: MHDSolver) -> None:
-        self._solver, self._problem, self._state = solver, solver.problem, solver.state
+        self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state
         d = self._problem.discretisation
         self._kernels = FusedBackend(self._problem, Host(d.comm))
         self.limiting = Function(d.cell_space, name="limiting")

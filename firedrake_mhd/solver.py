@@ -32,6 +32,7 @@ from firedrake_mhd.problem.boundary_checks import (
     warn_if_open_side_bends_flow,
 )
 from firedrake_mhd.problem.equilibrium import check_steady, require_resolved
+from firedrake_mhd.problem.evolved import Evolved
 from firedrake_mhd.problem.initial import (
     check_state,
     choose_floors,
@@ -112,11 +113,12 @@ class MHDSolver:
         problem.set_floors(choose_floors(problem, state))
         if equilibrium is not None:
             steady = initial_state(problem, equilibrium, "equilibrium")
-            problem.equilibrium = Equilibrium(steady, check_steady(problem, equilibrium))
+            idle = check_steady(problem, equilibrium)
+            problem.equilibrium = Equilibrium(problem.extended(steady), idle)
         if problem.surroundings:
-            problem.surroundings.take(problem.equilibrium.state if problem.equilibrium else state)
+            problem.surroundings.take(steady if is_given else state)
         release_unused(d.dofs.size)
-        self._start(problem, state, riemann, backend, device)
+        self._start(problem, Evolved(problem, state), riemann, backend, device)
         warn_if_open_side_bends_flow(problem, state)
         if not warn_if_field_crosses_mirror(problem, state):
             warn_if_divergent(d, state, self._current_div_b())
@@ -133,9 +135,9 @@ class MHDSolver:
         backend: str = "cpu",
         device: str | None = None,
     ) -> "MHDSolver":
-        """Continue a run. Its boundaries and sources are code, so they must be given again.
+        """Continue a run. Its boundaries, sources and diffusion are code, so must be given again.
 
-        A warning names any source that is missing. ``sources=[]`` drops them all without one.
+        A warning names any source or diffusion that is missing. ``[]`` drops them all without one.
         """
         if not isinstance(checkpoint, Checkpoint):
             raise ValueError(
@@ -152,13 +154,14 @@ class MHDSolver:
             hold = outside is not None or not checkpoint.set_up.has_open_sides
             problem.surroundings.take(state if outside is None else outside, hold=hold)
         solver = cls.__new__(cls)
-        solver._start(problem, state, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
+        evolved = Evolved(problem, state, checkpoint.auxiliary)
+        solver._start(problem, evolved, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         return solver
 
     def _start(
         self,
         problem: Problem,
-        state: Function,
+        evolved: Evolved,
         riemann: str,
         backend: str,
         device: str | None,
@@ -167,11 +170,11 @@ class MHDSolver:
         d = problem.discretisation
         #: Internal, like `own_files`: the checked set-up, which `Operators` shares.
         self.problem = problem
-        self._state = state
+        self._evolved, self._state = evolved, evolved.state
         self._riemann, self._backend_name = riemann, backend
         #: Stamps of the files that it wrote or was resumed from, which outputs may replace.
         self.own_files = {saved.origin if saved else None}
-        self._physical = State(state, problem.gamma)
+        self._physical = State(evolved.state, problem.gamma)
         self._limiting = Function(d.cell_space, name="limiting")
         self._div_b: Function | None = None
         self._is_unchecked = False  # stays set while the user's changes are being refused
@@ -180,7 +183,7 @@ class MHDSolver:
         if problem.equilibrium:
             require_resolved(d.comm, self._backend.balance(stepper.flux))
         stepper.move_to(saved.t if saved else 0.0)
-        self._backend.load(state)
+        self._backend.load(evolved.parts)
         self._backend.survey(saved.least_entropy if saved else None)
         stepper.start()
         if saved:
@@ -246,7 +249,7 @@ class MHDSolver:
             yield
         finally:
             if self.statistics.steps != steps:
-                self._backend.store(self._state)
+                self._backend.store(self._evolved.parts)
                 self._backend.store_limiting(self._limiting)
         if self._div_b is not None:
             self._backend.store_div_b(self._div_b)
@@ -255,13 +258,13 @@ class MHDSolver:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
         problem = self.problem
         problem.discretisation.require_unmoved()
-        changed = self._backend.load(self._state) or self._is_unchecked
+        changed = self._backend.load(self._evolved.parts) or self._is_unchecked
         if self.mesh.comm.allreduce(int(changed)):
             self._is_unchecked = True
             check_state(problem, self._state, "solver.state")
             if problem.surroundings and not problem.equilibrium and not self._stepper.t:
                 problem.surroundings.take(self._state)  # these are the initial data
-                self._backend.load(self._state)
+                self._backend.load(self._evolved.parts)
             self._backend.survey()
             self._stepper.start()
             self._is_unchecked = False
@@ -275,6 +278,7 @@ class MHDSolver:
         checkpoint = Checkpoint(
             mesh=self.mesh,
             state=self._state,
+            auxiliary=self._evolved.auxiliary,
             t=self.t,
             degree=self.degree,
             gamma=self.gamma,
@@ -286,7 +290,7 @@ class MHDSolver:
             statistics=self.statistics,
             control=self._stepper.control,
             last_step=self.dt,
-            equilibrium=problem.equilibrium.state if problem.equilibrium else None,
+            equilibrium=problem.gas(problem.equilibrium.state) if problem.equilibrium else None,
             surroundings=problem.surroundings.state if problem.surroundings else None,
             set_up=SetUp.of(problem),
         )
@@ -427,9 +431,11 @@ def _resumed_problem(
         raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
     problem.set_floors(checkpoint.floors)
     if keeps:
-        problem.equilibrium = saved.equilibrium(checkpoint.equilibrium, given)
+        problem.equilibrium = saved.equilibrium(problem.extended(checkpoint.equilibrium), given)
     if (sources is None or given) and d.comm.rank == 0:
         saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
+    if (diffusion is None or diffusion) and d.comm.rank == 0:
+        saved.warn_of_missing_diffusion(diffusion or ())
     return problem
 
 

@@ -3,16 +3,23 @@
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from firedrake import COMM_WORLD, CheckpointFile, Function, PETSc, VectorFunctionSpace
+from firedrake import (
+    COMM_WORLD,
+    CheckpointFile,
+    Function,
+    FunctionSpace,
+    PETSc,
+    VectorFunctionSpace,
+)
 from mpi4py import MPI
 
 from firedrake_mhd.meshes.spaces import (
@@ -41,7 +48,7 @@ from firedrake_mhd.runtime.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.runtime.versions import versions
 from firedrake_mhd.splitting import Control, Statistics
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
 #: The name that ``CheckpointFile.load_mesh`` looks for unless it is given another.
@@ -57,6 +64,9 @@ RECORDS = {
 }
 #: The functions that have the state's nodes and components. The others have one value to a cell.
 STATES = ("state", "equilibrium", "surroundings")
+#: Sets of scalar functions with the state's nodes. Their names may be any text, so the header lists
+#: those, and the functions are stored by number.
+NAMED = ("auxiliary",)
 #: For each format version, what a field means if a file lacks it. These never follow a change of
 #: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
 ABSENT: dict[int, dict[str, dict[str, Any]]] = {
@@ -85,10 +95,16 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "crawling_steps": 0,
             "source_rate": 0.0,
         },
-        "set_up": {"sources": None, "boundaries": [], "idle_sources": [], "has_open_sides": False},
+        "set_up": {
+            "sources": None,
+            "boundaries": [],
+            "idle_sources": [],
+            "has_open_sides": False,
+            "diffusion": [],
+        },
     }
 }
-ABSENT[2] = ABSENT[1]
+ABSENT[3] = ABSENT[2] = ABSENT[1]
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
@@ -139,6 +155,7 @@ class Checkpoint:
     least_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
     equilibrium: Function | None = None
     surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
+    auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
     origin: Stamp | None = None  #: of the file that it was loaded from
@@ -162,6 +179,9 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | No
     }
     settings["functions"] = [name for name, (f, _) in functions.items() if f is not None]
     saved = {name: functions[name] for name in settings["functions"]}
+    for kind in NAMED:
+        settings[kind] = list(named := getattr(checkpoint, kind))
+        saved |= {f"{kind}_{i}": (f, checkpoint.degree) for i, f in enumerate(named.values())}
     size = _size_bound(checkpoint.mesh, [function for function, _ in saved.values()])
     try:
         on_root(comm, lambda: partial.unlink(missing_ok=True))
@@ -209,6 +229,11 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
             mesh = file.load_mesh(MESH_NAME)
             shapes = {name: (degree, COMPONENTS) if name in STATES else (0,) for name in names}
             found = {name: _load_function(file, mesh, name, *shapes[name]) for name in names}
+            for kind in NAMED:
+                settings[kind] = {
+                    name: _load_function(file, mesh, f"{kind}_{i}", degree)
+                    for i, name in enumerate(settings[kind])
+                }
     except Exception as error:
         message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
     raise_anywhere(comm, message)
@@ -285,7 +310,9 @@ def _storage(space: Any, name: str, degree: int) -> tuple[Any, str, Any, Any]:
     nodes = supported_cell(mesh, degree).nodes
     places = np.unique(nodes.round(10), return_inverse=True)[1].reshape(nodes.shape)
     gauss = (np.polynomial.legendre.leggauss(degree + 1)[0] + 1) / 2
-    storage = VectorFunctionSpace(mesh, "DQ", degree, dim=space.value_size)
+    storage = FunctionSpace(mesh, "DQ", degree)
+    if space.value_shape:
+        storage = VectorFunctionSpace(mesh, "DQ", degree, dim=space.value_size)
     return storage, f"{name}_gll_values", dofs_at(storage, gauss[places]), dofs_at(space, nodes)
 
 
@@ -353,13 +380,14 @@ def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
             saved = json.loads(header["settings"])
             records = {name: ABSENT[version][name] | saved.get(name, {}) for name in RECORDS}
             unknown = [
-                f"{name}.{field}"
+                f"{name}.{key}"
                 for name, kind in RECORDS.items()
-                for field in records[name]
-                if field not in kind.__dataclass_fields__  # type: ignore[attr-defined]
+                for key in records[name]
+                if key not in kind.__dataclass_fields__  # type: ignore[attr-defined]
             ]
             if not unknown:
                 settings = {name: saved[name] for name in (*NUMBERS, "functions")}
+                settings |= {kind: list(saved.get(kind, ())) for kind in NAMED}
                 settings |= {name: kind(**records[name]) for name, kind in RECORDS.items()}
                 return settings, json.loads(header["checksums"])
             problem = f"{newer}. It has the unknown settings {unknown}"

@@ -1,11 +1,13 @@
 """The one object that says what is evolved."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ufl import as_vector
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics import smoothness
+from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
 from firedrake_mhd.physics.riemann import RiemannSolver
@@ -20,14 +22,24 @@ def joined(*vectors: Expr | list) -> Expr:
 class IdealMHD:
     """The components, fluxes, speeds, scales and constraints that the scheme is given.
 
-    Kernels, halos, the filter and the weak forms know of no others. A subclass may add components
-    after the eight of `State`. It then overrides `size`, `flux` and `face_flux`, and whatever else
-    its components take part in. By default they have no source, bound or speed of their own.
+    Kernels, halos, the filter and the weak forms know of no others. The eight components of `State`
+    come first, then the `auxiliary` fields, then any `tracers`.
+
+    A subclass that names auxiliary fields overrides `flux` and `face_flux`, which end with those
+    fields, and whatever else they take part in. By default they have no source, bound or speed.
     """
 
     gamma: Expr
 
-    size = COMPONENTS
+    #: Fields of the scheme's own, which start at zero and which users' code does not see.
+    auxiliary: ClassVar[tuple[str, ...]] = ()
+    #: The names of the mass fractions that the gas carries.
+    tracers: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return COMPONENTS + len(self.auxiliary) + len(self.tracers)
 
     def state(self, vector: Expr) -> State:
         """All components, with the gas's quantities as attributes."""
@@ -35,7 +47,7 @@ class IdealMHD:
 
     def gas(self, vector: Expr) -> Expr:
         """``(ρ, ρv, B, E)`` alone."""
-        if self.size == COMPONENTS:
+        if len(vector) == COMPONENTS:
             return vector
         return as_vector([vector[c] for c in range(COMPONENTS)])
 
@@ -53,19 +65,25 @@ class IdealMHD:
         """What a divergence of B adds."""
         return self.rate(powell_source(state, div_b))
 
-    def rate(self, of_gas: Expr) -> Expr:
-        """The rates of all components, from a source that gives the gas's."""
-        if self.size == COMPONENTS:
-            return of_gas
-        return joined(of_gas, [0] * (self.size - COMPONENTS))
+    def rate(self, leading: Expr) -> Expr:
+        """All components, from the first few, such as the gas's. The rest are zero."""
+        if len(leading) == self.size:
+            return leading
+        return joined(leading, [0] * (self.size - len(leading)))
 
-    def ghost(self, of_gas: Expr, inner: Expr) -> Expr:
-        """All components outside a boundary, from the gas's. The rest keep their share of mass."""
-        if self.size == COMPONENTS:
+    def ghost(self, of_gas: Expr, inner: Expr, normal: Expr, condition: BoundaryCondition) -> Expr:
+        """The gas and the auxiliary fields outside a boundary. The latter copy the inside.
+
+        Parameters
+        ----------
+        of_gas
+            The eight components that the `condition` has given.
+        inner
+            All components inside.
+        """
+        if not self.auxiliary:
             return of_gas
-        return joined(
-            of_gas, [of_gas[0] / inner[0] * inner[c] for c in range(COMPONENTS, self.size)]
-        )
+        return joined(of_gas, [inner[COMPONENTS + i] for i in range(len(self.auxiliary))])
 
     def crossing_rate(self, state: State, directions: list[Expr]) -> Expr:
         """The sum of the highest speeds along some directions, each times its length."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from math import inf
 from numbers import Real
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
-from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.physics.primitive import as_components
 from firedrake_mhd.physics.sources import Gravity, Source
 from firedrake_mhd.physics.system import IdealMHD
@@ -39,7 +40,10 @@ class Limits(NamedTuple):
 
 
 class Equilibrium(NamedTuple):
-    """A steady state on the nodes, and the numbers of the sources that play no part in it."""
+    """A steady state on the nodes, and the numbers of the sources that play no part in it.
+
+    The state is `Problem.extended`.
+    """
 
     state: Function
     idle_sources: tuple[int, ...]
@@ -50,6 +54,11 @@ def checked_sources(sources: Any) -> tuple[Source, ...]:
     if not isinstance(sources, tuple | list) or not all(map(callable, sources)):
         raise ValueError("sources must be a list of Gravity(...) or functions f(state, t)")
     return tuple(sources)
+
+
+def choose_system(discretisation: Discretisation, entropy_filter: EntropyFilter) -> type[IdealMHD]:
+    """What a scheme evolves, apart from any tracers."""
+    return IdealMHD
 
 
 class Problem:
@@ -83,7 +92,7 @@ class Problem:
         *,
         diffusion: Sequence[DiffusionTerm] = (),
         has_equilibrium: bool = False,
-        system: type[IdealMHD] = IdealMHD,
+        system: type[IdealMHD] | None = None,
     ) -> None:
         if isinstance(gamma, Constant) and not gamma.ufl_shape:
             gamma = float(gamma)
@@ -96,8 +105,9 @@ class Problem:
         self.discretisation = discretisation
         self.entropy_filter = entropy_filter or EntropyFilter()
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
+        system = system or choose_system(discretisation, self.entropy_filter)
         self.equations = system(self.gamma)
-        self.space = nodal_space(discretisation.mesh, discretisation.degree, system.size)
+        self.space = nodal_space(discretisation.mesh, discretisation.degree, self.equations.size)
         self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
         self.sources = checked_sources(sources)
@@ -126,6 +136,28 @@ class Problem:
         """Whether that is asked for, and a cell has room for a divergence of its own to arise."""
         cell = self.discretisation.cell
         return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
+
+    def extended(self, state: Function) -> Function:
+        """A state of the gas in `space`, with zero for all else that is evolved."""
+        if self.equations.size == COMPONENTS:
+            return state
+        return interpolated(self.equations.rate(state), self.space)
+
+    def gas(self, evolved: Function) -> Function:
+        """The first eight components of a function."""
+        if len(evolved) == COMPONENTS:
+            return evolved
+        return interpolated(self.equations.gas(evolved), self.discretisation.space)
+
+    def of_gas(self) -> "Problem":
+        """The same set-up, in which the eight components alone are evolved."""
+        if self.equations.size == COMPONENTS:
+            return self
+        plain = copy(self)
+        plain.equations, plain.space = IdealMHD(self.gamma), self.discretisation.space
+        if self.equilibrium:
+            plain.equilibrium = self.equilibrium._replace(state=self.gas(self.equilibrium.state))
+        return plain
 
     @contextmanager
     def at_equilibrium(self, *, fluxes_only: bool = False) -> Iterator[None]:

@@ -85,7 +85,7 @@ def _ghost(
     if balancing is not None:
         steady = steady_ghost(condition, ghost, inner, normal, t)
         ghost = ghost if steady is ghost else conditional(gt(balancing, 0), steady, ghost)
-    return equations.ghost(ghost, evolved)
+    return equations.ghost(ghost, evolved, normal, condition)
 
 
 def _ids(key: Any) -> tuple:

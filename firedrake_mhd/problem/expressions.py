@@ -95,7 +95,7 @@ class PointFunction:
         equations: IdealMHD,
         name: str,
     ) -> None:
-        self._discretisation = discretisation
+        self._discretisation, self._equations = discretisation, equations
         space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
         self._state = Coefficient(space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
@@ -146,7 +146,12 @@ class PointFunction:
         surroundings: Expr | None = None,
         delay: Expr | None = None,
     ) -> Expr:
-        """The expression for given values of its stand-ins and fields, a `delay` from now."""
+        """The expression for given values of its stand-ins and fields, a `delay` from now.
+
+        Given the gas alone, it takes all else that is evolved to be zero, and gives the gas's part.
+        """
+        equations = self._equations
+        is_gas_alone, state = len(state) < equations.size, equations.rate(state)
 
         def bind(node: Expr) -> Expr | None:
             if node is self._state:
@@ -166,7 +171,9 @@ class PointFunction:
                 entries[index] = fields[self._fields[node] + i]
             return as_tensor(entries.tolist()) if node.ufl_shape else entries.item()
 
-        return substitute(self._expression, bind)
+        bound = substitute(self._expression, bind)
+        is_evolved = bound.ufl_shape == (equations.size,)
+        return equations.gas(bound) if is_gas_alone and is_evolved else bound
 
     def field_values(self, degree: int, nodes: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``[cell, node, field]``: the fields as they are now, at nodes of the given degree."""

@@ -10,7 +10,7 @@ from firedrake_mhd.problem import Equilibrium, Problem
 
 @dataclass(frozen=True)
 class SetUp:
-    """The names of a run's sources and boundary conditions, which a file cannot hold as code.
+    """The names of a run's sources, boundaries and diffusion, which a file cannot hold as code.
 
     Attributes
     ----------
@@ -24,6 +24,7 @@ class SetUp:
     boundaries: Sequence[str] = ()
     idle_sources: Sequence[int] = ()
     has_open_sides: bool = False
+    diffusion: Sequence[str] = ()
 
     @classmethod
     def of(cls, problem: Problem) -> "SetUp":
@@ -33,6 +34,7 @@ class SetUp:
             [f"{_name(boundary.condition)} on {boundary.ids}" for boundary in problem.boundaries],
             list(problem.equilibrium.idle_sources if problem.equilibrium else ()),
             problem.surroundings is not None,
+            [_name(term) for term in problem.diffusion.terms] if problem.diffusion else [],
         )
 
     def match(self, sources: Sequence[Any]) -> list[int | None]:
@@ -66,6 +68,16 @@ class SetUp:
                 f"and goes on without {missing}"
                 + ", and so without its equilibrium" * drops_equilibrium
                 + ". Give them again, as from_checkpoint(..., sources=[...])",
+                stacklevel=4,
+            )
+
+    def warn_of_missing_diffusion(self, terms: Sequence[Any]) -> None:
+        """Name the kinds of diffusion that the run had and the restart has not."""
+        if missing := sorted(set(self.diffusion) - set(map(_name, terms))):
+            warnings.warn(
+                f"the run that wrote this checkpoint had the diffusion {list(self.diffusion)}, and "
+                f"goes on without {missing}. Give it again, as "
+                "from_checkpoint(..., diffusion=[...])",
                 stacklevel=4,
             )
 

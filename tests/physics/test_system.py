@@ -1,71 +1,81 @@
-"""A ninth component, which no kernel has heard of."""
+"""An auxiliary field, which no kernel, boundary condition or source has heard of."""
 
 import firedrake as fd
 import numpy as np
 import pytest
-from support import smooth_flow
+from support import by_position, code_of_everything, difference, everything
 
-from firedrake_mhd import Gravity, MHDSolver, Outflow, Primitive, Reflecting
-from firedrake_mhd.backends import create_backend
-from firedrake_mhd.cases.meshes import box
-from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.physics.riemann import flux_hll
+import firedrake_mhd.problem
+from firedrake_mhd import MHDSolver, Operators, load_checkpoint
 from firedrake_mhd.physics.system import IdealMHD, joined
-from firedrake_mhd.problem import Problem
-from firedrake_mhd.splitting import Stepper
 
-BACKENDS = ["cpu", "assemble", pytest.param("opencl", marks=pytest.mark.opencl)]
+BACKENDS = [
+    "cpu",
+    pytest.param("assemble", marks=pytest.mark.slow),
+    pytest.param("opencl", marks=[pytest.mark.opencl, pytest.mark.slow]),
+]
 
 
-class Dyed(IdealMHD):
-    """Adds the density of a dye, whose share of the mass moves with the gas."""
+class Clocked(IdealMHD):
+    """Adds a field that stays in place and counts the time."""
 
-    size = 9
+    auxiliary = ("clock/τ",)
 
     def flux(self, state, direction):
-        gas = super().flux(state, direction)
-        return joined(gas, [gas[0] * state[8] / state.density])
+        return joined(state.flux(direction), [0])
 
     def face_flux(self, riemann, left, right, normal):
-        gas = super().face_flux(riemann, left, right, normal)
-        share = fd.conditional(gas[0] > 0, left[8] / left.density, right[8] / right.density)
-        return joined(gas, [gas[0] * share])
+        return joined(super().face_flux(riemann, left, right, normal), [0])
+
+    def powell_source(self, state, div_b):
+        # An equilibrium's own rate is taken off, so the clock only runs where the gas moves.
+        rate = fd.conditional(state.momentum**2 > 0, 1.0, 0.0)
+        return self.rate(joined(self.gas(super().powell_source(state, div_b)), [rate]))
 
 
-def dyed_run(solver, share, t_end, backend, **code):
-    """The nine components at `t_end`, from a solver's initial state."""
-    problem = Problem(Discretisation(solver.mesh, 2), solver.gamma, None, system=Dyed, **code)
-    problem.set_floors(solver.floors)
-    state = fd.Function(problem.space).interpolate(joined(solver.state, [solver.density * share]))
-    if problem.surroundings:
-        problem.surroundings.take(state)
-    stepper = Stepper(arrays := create_backend(backend, problem, None), flux_hll, problem)
-    arrays.load(state)
-    arrays.survey()
-    stepper.start()
-    while stepper.t < t_end:
-        stepper.step(t_end)
-    arrays.store(state)
-    return state
+def choose(monkeypatch, system):
+    monkeypatch.setattr(firedrake_mhd.problem, "choose_system", lambda *_: system)
 
 
-@pytest.mark.filterwarnings("ignore:the initial magnetic field", "ignore:.*crosses boundary")
+def clock(solver):
+    return solver._evolved.auxiliary["clock/τ"].dat.data_ro
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_dye_moves_with_the_gas_and_leaves_it_alone(backend):
-    mesh = box("quadrilateral", 12, periodic="x")
-    x = fd.SpatialCoordinate(mesh)[0]
-    code = {"boundaries": {3: Reflecting(), 4: Outflow()}, "sources": [Gravity(2)]}
+def test_an_auxiliary_field_lives_beside_the_state(backend, monkeypatch, tmp_path):
+    def resume(name):
+        saved = load_checkpoint(tmp_path / name)
+        return MHDSolver.from_checkpoint(saved, backend=backend, **code_of_everything(saved.mesh))
 
-    def stripes(shift):
-        return 0.5 + 0.5 * fd.sin(2 * fd.pi * (x - shift))
+    choose(monkeypatch, IdealMHD)
+    plain = everything(backend=backend)
+    plain.run(0.02)
+    plain.save_checkpoint(tmp_path / "plain.h5")
+    choose(monkeypatch, Clocked)
+    solver = everything(backend=backend)
+    assert not clock(solver).any()
+    solver.run(0.02)
+    assert solver.state.ufl_shape == (8,)
+    assert difference(solver, plain) < 1e-10
+    np.testing.assert_allclose(clock(solver), 0.02, rtol=1e-3)
 
-    falling = MHDSolver(mesh, Primitive(density=2, pressure=1, velocity=1), degree=2, **code)
-    state = dyed_run(falling, stripes(0), 0.1, backend, **code)
-    assert fd.errornorm(2 * stripes(0.1 + 0.1**2), state.sub(8)) < 5e-3
+    solver.save_checkpoint(tmp_path / "clocked.h5")
+    resumed = resume("clocked.h5")
+    for each in solver, resumed:
+        each.run(0.03)
+    np.testing.assert_array_equal(by_position(resumed)[1], by_position(solver)[1])
+    np.testing.assert_array_equal(np.sort(clock(resumed)), np.sort(clock(solver)))
+    assert not clock(resume("plain.h5")).any()
+    choose(monkeypatch, IdealMHD)
+    assert not resume("clocked.h5")._evolved.auxiliary
 
-    stirred = MHDSolver(mesh, smooth_flow(mesh), degree=2, **code)
-    values = dyed_run(stirred, fd.Constant(0.3), 0.01, backend, **code).dat.data_ro
-    stirred.run(0.01)
-    assert stirred.statistics.filtered_share > 0
-    assert np.abs(values[:, :8] - stirred.state.dat.data_ro).max() < 1e-8
-    assert np.abs(values[:, 8] / values[:, 0] - 0.3).max() < 1e-13
+
+@pytest.mark.slow
+def test_operators_act_on_the_gas_alone(monkeypatch):
+    rates = []
+    for system in IdealMHD, Clocked:
+        choose(monkeypatch, system)
+        operators = Operators(everything())
+        operators.filter(operators.entropy_bound(0))
+        rates.append(operators.l1(0).dat.data_ro + operators.l2(0).dat.data_ro)
+    np.testing.assert_allclose(*rates, rtol=0, atol=1e-11)

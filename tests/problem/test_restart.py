@@ -1,6 +1,7 @@
 """What a restart must be given again, and files of the current format."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,3 +62,12 @@ def test_sources_may_be_dropped_reordered_or_renamed_on_purpose(saved):
 def test_missing_boundaries_are_named(saved):
     with pytest.raises(ValueError, match=r"The run had Reflecting on \(1,\), Outflow on \(2, 4\)"):
         resume(saved, boundaries=None)
+
+
+def test_missing_diffusion_is_named(saved):
+    diffusive = replace(saved, set_up=replace(saved.set_up, diffusion=["Viscosity"]))
+    with pytest.warns(UserWarning, match=r"goes on without \['Viscosity'\]"):
+        resume(diffusive)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the run that wrote")
+        assert resume(diffusive, diffusion=[]).t == saved.t
