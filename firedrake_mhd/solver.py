@@ -8,6 +8,7 @@ from numbers import Real
 from os import PathLike
 from typing import Any
 
+import numpy as np
 from firedrake import Constant, Function
 from ufl import Measure
 from ufl.core.expr import Expr
@@ -22,7 +23,7 @@ from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.physics.sources import Source
 from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
@@ -39,6 +40,7 @@ from firedrake_mhd.problem.initial import (
     initial_state,
     warn_if_divergent,
 )
+from firedrake_mhd.problem.initial_tracers import initial_tracers
 from firedrake_mhd.problem.restart import SetUp
 from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.splitting import Statistics, Stepper
@@ -52,7 +54,7 @@ class MHDSolver:
     mesh
         Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It must not move later.
     initial
-        The state at ``t = 0``.
+        The state at ``t = 0``, with any tracers.
     degree
         From 0 to 8, or to 6 in 3D.
     gamma
@@ -60,7 +62,8 @@ class MHDSolver:
     boundaries
         A condition for each boundary id. A key is an id, a tuple of ids, or ``"on_boundary"``.
     sources
-        `Gravity`, or functions ``f(state, t)`` that return eight UFL components.
+        `Gravity`, or functions ``f(state, t)`` that return eight UFL components, or a dict of the
+        rates of some tracers' masses.
     diffusion
         Any of `Resistivity`, `Viscosity` and `Conduction`.
     equilibrium
@@ -99,6 +102,7 @@ class MHDSolver:
     ) -> None:
         _require_choices(riemann, backend)
         d, is_given = Discretisation(mesh, degree), equilibrium is not None
+        require_primitive(initial, mesh, "initial")
         problem = Problem(
             d,
             gamma,
@@ -107,6 +111,7 @@ class MHDSolver:
             sources,
             diffusion=diffusion,
             has_equilibrium=is_given,
+            tracers=list(initial.tracers),
         )
         require_sliding_walls(problem)
         state = initial_state(problem, initial)
@@ -115,10 +120,12 @@ class MHDSolver:
             steady = initial_state(problem, equilibrium, "equilibrium")
             idle = check_steady(problem, equilibrium)
             problem.equilibrium = Equilibrium(problem.extended(steady), idle)
+        evolved = Evolved(problem, state, initial_tracers(problem, initial, state))
         if problem.surroundings:
+            problem.surroundings.fractions = evolved.frozen_fractions()
             problem.surroundings.take(steady if is_given else state)
         release_unused(d.dofs.size)
-        self._start(problem, Evolved(problem, state), riemann, backend, device)
+        self._start(problem, evolved, riemann, backend, device)
         warn_if_open_side_bends_flow(problem, state)
         if not warn_if_field_crosses_mirror(problem, state):
             warn_if_divergent(d, state, self._current_div_b())
@@ -148,13 +155,18 @@ class MHDSolver:
         problem = _resumed_problem(d, checkpoint, boundaries, sources, diffusion)
         state = Function(d.space, name="state").assign(checkpoint.state)
         check_state(problem, state, "the checkpoint's state")
+        evolved = Evolved(
+            problem, state, checkpoint.tracers, checkpoint.auxiliary, checkpoint.carrier
+        )
         if problem.surroundings:
+            problem.surroundings.fractions = (
+                checkpoint.outer_fractions or evolved.frozen_fractions()
+            )
             # An open run that saved nothing of its surroundings held none.
             outside = checkpoint.surroundings
             hold = outside is not None or not checkpoint.set_up.has_open_sides
             problem.surroundings.take(state if outside is None else outside, hold=hold)
         solver = cls.__new__(cls)
-        evolved = Evolved(problem, state, checkpoint.auxiliary)
         solver._start(problem, evolved, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         return solver
 
@@ -250,6 +262,7 @@ class MHDSolver:
         finally:
             if self.statistics.steps != steps:
                 self._backend.store(self._evolved.parts)
+                self._evolved.note_density()
                 self._backend.store_limiting(self._limiting)
         if self._div_b is not None:
             self._backend.store_div_b(self._div_b)
@@ -258,6 +271,7 @@ class MHDSolver:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
         problem = self.problem
         problem.discretisation.require_unmoved()
+        self._evolved.keep_fractions()
         changed = self._backend.load(self._evolved.parts) or self._is_unchecked
         if self.mesh.comm.allreduce(int(changed)):
             self._is_unchecked = True
@@ -274,11 +288,14 @@ class MHDSolver:
         self._adopt_changes()
         least_entropy = Function(self._limiting.function_space(), name="least_entropy")
         self._backend.store_entropy(least_entropy)
-        problem = self.problem
+        problem, ranges = self.problem, self.problem.tracer_ranges
         checkpoint = Checkpoint(
             mesh=self.mesh,
             state=self._state,
             auxiliary=self._evolved.auxiliary,
+            tracers=self._evolved.tracers,
+            tracer_ranges=ranges.reached(self._evolved.ranges()).tolist() if ranges else [],
+            outer_fractions=problem.surroundings.fractions if problem.surroundings else {},
             t=self.t,
             degree=self.degree,
             gamma=self.gamma,
@@ -332,6 +349,16 @@ class MHDSolver:
     def pressure(self) -> Expr:
         """The gas pressure, as a UFL expression of `state`."""
         return self._physical.pressure
+
+    @property
+    def current_density(self) -> Expr:
+        """``∇×B`` within each cell, as a UFL expression of `state` with three components."""
+        return curl(self._physical.magnetic_field)
+
+    @property
+    def tracers(self) -> Mapping[str, Expr]:
+        """Each tracer's mass fraction, as a UFL expression. Writing to `state` keeps them."""
+        return self._evolved.fractions
 
     @property
     def limiting(self) -> Function:
@@ -424,12 +451,15 @@ def _resumed_problem(
             given,
             diffusion=() if diffusion is None else diffusion,
             has_equilibrium=keeps,
+            tracers=list(checkpoint.tracers),
         )
     except ValueError as error:
         if boundaries or not saved.boundaries:
             raise
         raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
     problem.set_floors(checkpoint.floors)
+    if problem.tracer_ranges:
+        problem.tracer_ranges.widen(np.array(checkpoint.tracer_ranges))
     if keeps:
         problem.equilibrium = saved.equilibrium(problem.extended(checkpoint.equilibrium), given)
     if (sources is None or given) and d.comm.rank == 0:

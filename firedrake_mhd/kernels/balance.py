@@ -19,7 +19,7 @@ class Balance:
     """
 
     def __init__(self, cell: Cell, term: str) -> None:
-        self._k, self._size, self._values = cell.k, cell.size, None
+        self._cell, self._k, self._size, self._values = cell, cell.k, cell.size, None
         if cell.problem.balancing is not None:
             values = cell.k.cell_argument(f"steady_{term}", cell.nodes * cell.size, written=True)
             self._values = values.view(0, cell.size)
@@ -27,8 +27,10 @@ class Balance:
             self._is_recording = gt(cell.k.parameter(cell.problem.balancing), int(term != "l1"))
 
     def steady(self, n: Scalar) -> Expr:
-        """The term's value at a node of the equilibrium."""
-        return zero(self._size) if self._values is None else self._values[n]
+        """The term's value at a node of the equilibrium, whose mass has the present fractions."""
+        if self._values is None:
+            return zero(self._size)
+        return self._cell.equations.carried(self._values[n], self._cell.state_at(n))
 
     def less(self, n: Scalar, value: Expr) -> Expr:
         """The difference at a node. This emits statements, so it belongs in a loop over nodes."""
@@ -36,4 +38,4 @@ class Balance:
             return value
         found: Slot = self._k.variable(value)
         self._k.set(self._values[n], conditional(self._is_recording, found, self._values[n]))
-        return found - self._values[n]
+        return found - self.steady(n)

@@ -9,7 +9,7 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.kernels.records import Failure, Report, Stage, equations_in
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
-from firedrake_mhd.physics.equations import COMPONENTS, pad
+from firedrake_mhd.physics.equations import pad
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.problem.surroundings import Outside, mean_weights, normal_lines
@@ -57,7 +57,8 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     points, size = cell.points_per_face, cell.dimension
     first_field = size + cell.directions.size
     first_outside = first_field + boundary.ghost.field_count
-    columns = first_outside + boundary.ghost.reads_surroundings * (1 + COMPONENTS)
+    width = problem.surroundings.width if problem.surroundings else 0
+    columns = first_outside + boundary.ghost.reads_surroundings * (1 + width)
     level = k.whole_argument("level")
     reads = face_nodes(problem.discretisation, boundary, np.zeros((0, 2), dtype=int)).shape[1]
     inner = k.cell_argument("inner", reads, integer=True)
@@ -75,7 +76,8 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
             first = points + cell.node_count + j * len(weights)
             line = sum(float(weight) * read(first + m) for m, weight in enumerate(weights))
             deeper = conditional(eq(kind, Outside.LINE_MEAN.value), line, mean)
-        return k.variable(conditional(eq(kind, Outside.HELD.value), held, equations.gas(deeper)))
+        deeper = deeper if width == equations.size else equations.gas(deeper)
+        return k.variable(conditional(eq(kind, Outside.HELD.value), held, deeper))
 
     if boundary.ghost.reads_surroundings:
         mean = k.reduction(SUM, equations.size)
@@ -103,7 +105,7 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
                 density: node.density,
                 pressure: node.pressure,
                 rate: equations.crossing_rate(ghost, directions),
-                checksum: node.density + node.pressure,
+                checksum: sum(equations.masses(ghosts[j])) + node.pressure,
                 inside: min_value(own.density, own.pressure),
             }
         )

@@ -14,6 +14,7 @@ from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report, Stage
 from firedrake_mhd.physics import stiffness
 from firedrake_mhd.physics.constraints import ROUND_OFF
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.problem.expressions import PointFunction, substitute
 
 #: A kink of this size, beside the pressure, is too sharp for one evaluation. The source then
@@ -121,10 +122,10 @@ class CellSources:
         matrix = self._jacobian(n, u, t - self._stage[Stage.ELAPSED.value])
         change, rough = stiffness.rosenbrock_step(rate, matrix, node, t, step)
 
-        scale = sum(stiffness.squared_change(node, part) for part in (others, moved, rough))
+        scale = sum(self._squared_change(node, part) for part in (others, moved, rough))
         noise = (ROUND_OFF * node.energy / node.pressure) ** 2
         allowed = TOLERANCE**2 * min_value(scale, 1) + noise
-        error = stiffness.squared_change(node, change - rough) / allowed
+        error = self._squared_change(node, change - rough) / allowed
         is_sound = And(*(stiffness.is_admissible(state_of(u + c)) for c in (change, rough)))
         error = conditional(is_sound, error, 1e8)
         running = _is_running(progress, n)
@@ -140,6 +141,13 @@ class CellSources:
                 refusals: refusals + conditional(refused, 1.0, 0.0),
             }
         )
+
+    def _squared_change(self, node: State, change: Expr) -> Expr:
+        """The gas's, and that of the tracers' fractions."""
+        equations = self.cell.equations
+        fractions = enumerate(equations.fractions(node).values(), equations.first_tracer)
+        shifts = [(change[i] - c * change[0]) * node.specific_volume for i, c in fractions]
+        return stiffness.squared_change(node, change) + sum(shift * shift for shift in shifts)
 
     def _jacobian(self, n: Scalar, state: Expr, delay: Expr | None = None) -> Expr:
         return stiffness.jacobian(lambda u: _smooth_at_zero(self.at(n, u, delay)), state)

@@ -3,7 +3,7 @@
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from os import PathLike
@@ -25,6 +25,7 @@ from mpi4py import MPI
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
     drop_spare_vector,
+    interpolated,
     nodal_space,
     supported_cell,
 )
@@ -66,7 +67,7 @@ RECORDS = {
 STATES = ("state", "equilibrium", "surroundings")
 #: Sets of scalar functions with the state's nodes. Their names may be any text, so the header lists
 #: those, and the functions are stored by number.
-NAMED = ("auxiliary",)
+NAMED = ("auxiliary", "tracers", "outer_fractions")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
 #: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
 ABSENT: dict[int, dict[str, dict[str, Any]]] = {
@@ -156,6 +157,10 @@ class Checkpoint:
     equilibrium: Function | None = None
     surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
     auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name
+    tracers: Mapping[str, Function] = field(default_factory=dict)  #: ``ρc``, by name
+    tracer_ranges: Sequence[Sequence[float]] = ()  #: the least and greatest ``c`` of each
+    outer_fractions: Mapping[str, Function] = field(default_factory=dict)  #: in the surroundings
+    carrier: Function | None = None  #: ``ρ`` as it was loaded, so that altering it keeps each ``c``
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
     origin: Stamp | None = None  #: of the file that it was loaded from
@@ -179,6 +184,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | No
     }
     settings["functions"] = [name for name, (f, _) in functions.items() if f is not None]
     saved = {name: functions[name] for name in settings["functions"]}
+    settings["tracer_ranges"] = checkpoint.tracer_ranges
     for kind in NAMED:
         settings[kind] = list(named := getattr(checkpoint, kind))
         saved |= {f"{kind}_{i}": (f, checkpoint.degree) for i, f in enumerate(named.values())}
@@ -237,6 +243,8 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     except Exception as error:
         message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
     raise_anywhere(comm, message)
+    if settings["tracers"]:
+        found["carrier"] = interpolated(found["state"][0], nodal_space(mesh, degree))
     return Checkpoint(mesh=mesh, fingerprint=_fingerprint(found["state"]), **found, **settings)
 
 
@@ -388,6 +396,8 @@ def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
             if not unknown:
                 settings = {name: saved[name] for name in (*NUMBERS, "functions")}
                 settings |= {kind: list(saved.get(kind, ())) for kind in NAMED}
+                ranges = np.array(saved.get("tracer_ranges", ()), dtype=float)
+                settings["tracer_ranges"] = ranges.reshape(len(settings["tracers"]), 2).tolist()
                 settings |= {name: kind(**records[name]) for name, kind in RECORDS.items()}
                 return settings, json.loads(header["checksums"])
             problem = f"{newer}. It has the unknown settings {unknown}"

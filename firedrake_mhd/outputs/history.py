@@ -1,5 +1,8 @@
 """A CSV file of integrals and extremes over time."""
 
+import csv
+import io
+from contextlib import suppress
 from os import PathLike
 
 import numpy as np
@@ -39,12 +42,25 @@ COLUMNS = (
 )
 
 
+def columns_of(solver: Solution) -> list[str]:
+    """`COLUMNS`, then the tracers'. Their prefix keeps a spreadsheet from evaluating a name."""
+    return [*COLUMNS, *(f"mass_{name}" for name in solver.tracers)]
+
+
+def _header(columns: list[str]) -> str:
+    text = io.StringIO()
+    # With both characters in the line's end, a name that holds either is quoted.
+    csv.writer(text, lineterminator="\r\n").writerow(columns)
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
 class HistoryOutput(FileOutput):
     """A CSV file with a row for each time.
 
     The columns are ``time``, ``step``, ``dt``, ``mass``, ``momentum_x``, ``momentum_y``,
     ``momentum_z``, ``total_energy``, ``kinetic_energy``, ``magnetic_energy``, ``internal_energy``,
     ``min_density``, ``min_pressure``, ``div_b`` (``∫h|∇·B| / ∫|B|``) and ``filtered_share``.
+    Then comes ``mass_<name>`` for each tracer.
 
     Parameters
     ----------
@@ -79,7 +95,8 @@ class HistoryOutput(FileOutput):
         if kept is not None:
             if self._loses_rows and not self._may_delete(solver):
                 shelf.keep(self.path)
-            replace_text(self.path, "".join(",".join(row) + "\n" for row in [COLUMNS, *kept]))
+            rows = "".join(",".join(row) + "\n" for row in kept)
+            replace_text(self.path, _header(columns_of(solver)) + rows)
 
     def write(self, solver: Solution) -> None:
         """Append a row."""
@@ -95,11 +112,12 @@ class HistoryOutput(FileOutput):
         if not (solver.statistics.steps and self._loses_rows):
             return None
         # A loop of many short runs must not read the whole file for each.
-        if self._is_own(solver) and (last := last_row(self.path)[0]) != COLUMNS[0]:
-            self._kept = None
-            return float(last)
+        if self._is_own(solver) and len(last := last_row(self.path)) >= len(COLUMNS):
+            with suppress(ValueError):  # there is only the header
+                time, self._kept = float(last[0]), None
+                return time
         try:
-            rows = sorted(read_rows(self.path, COLUMNS), key=lambda row: float(row[0]))
+            rows = sorted(read_rows(self.path, columns_of(solver)), key=lambda row: float(row[0]))
         except ValueError as error:
             raise self._refusal(error) from None
         self._kept = [row for row in rows if is_in_past(float(row[0]), solver)]
@@ -122,6 +140,7 @@ class Diagnostics:
             state.pressure / (solver.gamma - 1),
             state.pressure,
             sqrt(dot(state.magnetic_field, state.magnetic_field)),
+            *(state.density * fraction for fraction in solver.tracers.values()),
         ]
         self._values = Function(nodal_space(mesh, solver.degree, len(quantities)))
         space = self._values.function_space()
@@ -135,13 +154,14 @@ class Diagnostics:
         self._sizes[dofs] = volumes ** (1 / mesh.geometric_dimension)
 
     def row(self) -> list[float]:
-        """The values of `COLUMNS` now. All ranks must ask together."""
+        """The values of its columns now. All ranks must ask together."""
         solver = self.solver
         values = self._interpolator.assemble(tensor=self._values).dat.data_ro
         # Some simplex nodes have negative weights, which do not suit a norm.
         norm, limiting = np.abs(self._weights), solver.limiting.dat.data_ro
         sums = [
             *(self._weights @ values[:, :8]),
+            *(self._weights @ values[:, 10:]),
             norm @ (self._sizes * np.abs(solver.div_b.dat.data_ro)),
             norm @ values[:, 9],
             np.count_nonzero(limiting),
@@ -154,8 +174,9 @@ class Diagnostics:
             float(solver.t),
             solver.statistics.steps,
             float(solver.dt),
-            *integrals,
+            *integrals[:8],
             *ranks[:, -2:].min(axis=0).tolist(),
             divergence / field if field else 0.0,
             filtered / cells,
+            *integrals[8:],
         ]

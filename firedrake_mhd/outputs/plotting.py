@@ -32,6 +32,7 @@ _STYLES = {
     "magnetic_field": ("|B|", "plasma"),
     "pressure": ("Pressure", "inferno"),
     "magnetic_pressure": ("Magnetic pressure", "plasma"),
+    "current_density": ("|J|", "magma"),
     "div_b": ("∇·B", "RdBu_r"),
     "limiting": ("1 − f", "Greys"),
 }
@@ -212,7 +213,7 @@ class Picture:
 
     def title(self, log: bool) -> str:
         """The field's name, if it has one."""
-        title = _STYLES[self.field][0] if self.field else ""
+        title = self._style()[0]
         return f"|{title}|" if log and self.field == "div_b" else title
 
     def caption(self, log: bool) -> str:
@@ -245,7 +246,7 @@ class Picture:
                 ax.set_ylim(lower, upper)
             return
         if cmap is None:
-            cmap = _STYLES[self.field][1] if self.field else "viridis"
+            cmap = self._style()[1]
             cmap = "magma" if log and self.field == "div_b" else cmap
         image = ax.imshow(
             values.T,
@@ -257,6 +258,10 @@ class Picture:
         )
         ax.set_ylabel(self.names[1])
         ax.figure.colorbar(image, ax=ax)
+
+    def _style(self) -> tuple[str, str]:
+        # Matplotlib would read a tracer's name as mathematics between two dollar signs.
+        return _STYLES.get(self.field or "", ((self.field or "").replace("$", r"\$"), "viridis"))
 
     def _aspect(self) -> float:
         width, height = np.ptp(self.ranges, axis=1)

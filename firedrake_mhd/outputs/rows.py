@@ -23,7 +23,10 @@ def read_rows(path: Path, columns: Sequence[str]) -> list[list[str]]:
     """
     data = path.read_bytes()
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    try:
+        text = data.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:  # Excel's plain CSV is in the Windows code page
+        text = data.decode("utf-16" if is_wide else "cp1252", "replace")
     lines = _filled_lines(text)
     if not lines:
         return []
@@ -50,7 +53,7 @@ def last_row(path: Path) -> list[str]:
     """Of a file that is known to be as it was written, without reading it all."""
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - io.DEFAULT_BUFFER_SIZE))
-        return file.read().decode("ascii").splitlines()[-1].split(",")
+        return file.read().decode("ascii", "replace").splitlines()[-1].split(",")
 
 
 def _filled_lines(text: str) -> list[tuple[int, list[str]]]:
@@ -71,10 +74,15 @@ def _filled_lines(text: str) -> list[tuple[int, list[str]]]:
 
 
 def _places(header: list[str], columns: Sequence[str]) -> list[int]:
-    names = [name.lower() for name in header]
-    if missing := [name for name in columns if name not in names]:
-        raise ValueError(f"its first line is not a header with the column {missing[0]!r}")
-    places = [names.index(name) for name in columns]
+    places: list[int] = []
+    for column in columns:
+        # Two tracers' names may differ by case alone, so an exact match comes first.
+        name, free = column.strip(), [i for i in range(len(header)) if i not in places]
+        found = [i for i in free if header[i] == name]
+        found += [i for i in free if header[i].lower() == name.lower()]
+        if not found:
+            raise ValueError(f"its first line is not a header with the column {column!r}")
+        places.append(found[0])
     if extra := [name for i, name in enumerate(header) if name and i not in places]:
         raise ValueError(f"its header has the further column {extra[0]!r}")
     return places

@@ -34,6 +34,7 @@ FIELDS = {
     "magnetic_field": lambda solver: solver.magnetic_field,
     "pressure": lambda solver: solver.pressure,
     "magnetic_pressure": lambda solver: dot(solver.magnetic_field, solver.magnetic_field) / 2,
+    "current_density": lambda solver: solver.current_density,
     "div_b": lambda solver: solver.div_b,
     "limiting": lambda solver: solver.limiting,
 }
@@ -49,8 +50,9 @@ def sample_line(
     Parameters
     ----------
     field
-        A UFL expression of any shape, or ``"density"``, ``"velocity"``, ``"magnetic_field"``,
-        ``"pressure"``, ``"magnetic_pressure"``, ``"div_b"`` or ``"limiting"``.
+        A UFL expression of any shape, a tracer's name, or ``"density"``, ``"velocity"``,
+        ``"magnetic_field"``, ``"pressure"``, ``"magnetic_pressure"``, ``"current_density"``,
+        ``"div_b"`` or ``"limiting"``.
     start, end
         The first and last points. In 1D they may be numbers.
     points
@@ -160,7 +162,7 @@ def _sample(
 
     `begin` and `counts` are ``[cell, array axis]``, and `locate` takes indices to positions.
     """
-    expression = _expression(solver, field)
+    expression = field_expression(solver, field)
     element, nodal = _nodal_values(solver, expression, cells)
     # The last column counts the cells that hold a point.
     totals = np.zeros((*shape, nodal.shape[2] + 1))
@@ -184,11 +186,15 @@ def _sample(
         return (totals[..., :-1] / totals[..., -1:]).reshape(shape + expression.ufl_shape)
 
 
-def _expression(solver: Solution, field: Any) -> Expr:
+def field_expression(solver: Solution, field: Any) -> Expr:
+    """The UFL of a field that is given by name, or the checked UFL of any other."""
+    if isinstance(field, str) and field in solver.tracers:
+        return solver.tracers[field]
     if isinstance(field, str) and field in FIELDS:
         return FIELDS[field](solver)
     if not isinstance(field, Expr | int | float) or extract_arguments(as_ufl(field)):
-        raise ValueError(f"field must be a UFL expression or one of {list(FIELDS)}, not {field!r}")
+        names = [*FIELDS, *solver.tracers]
+        raise ValueError(f"field must be a UFL expression or one of {names}, not {field!r}")
     require_mesh(as_ufl(field), solver.mesh, "field")
     return as_ufl(field)
 

@@ -1,5 +1,6 @@
 """What outputs and plots see of a run."""
 
+from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Protocol
 
@@ -40,6 +41,10 @@ class Solution(Protocol):
     def magnetic_field(self) -> Expr: ...
     @property
     def pressure(self) -> Expr: ...
+    @property
+    def current_density(self) -> Expr: ...
+    @property
+    def tracers(self) -> Mapping[str, Expr]: ...
     @property
     def limiting(self) -> Function: ...
     @property

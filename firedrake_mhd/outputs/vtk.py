@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, nodal_space
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
+from firedrake_mhd.outputs.sampling import FIELDS, field_expression
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
@@ -37,7 +38,7 @@ class VTKOutput(FileOutput):
     """A ParaView collection, with Lagrange cells of the solver's degree.
 
     It holds ``density``, ``pressure``, ``velocity``, ``magnetic_field``, ``limiting`` (``1 − f``)
-    and ``div_b``.
+    and ``div_b``, and each tracer under its name.
 
     Parameters
     ----------
@@ -48,6 +49,7 @@ class VTKOutput(FileOutput):
         The interval in the simulation's time. ``None`` writes only the start and the end.
     fields
         More to write: names, and scalar, vector or tensor UFL expressions on the solver's mesh.
+        A value may also name a field, such as ``"current_density"``.
     overwrite
         Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
@@ -73,11 +75,17 @@ class VTKOutput(FileOutput):
     def start(self, solver: Solution) -> None:
         """Find the frames that precede the solver's time."""
         super().start(solver)
-        for name, expression in self._fields.items():
+        fields = {
+            name: field_expression(solver, value) if isinstance(value, str) else value
+            for name, value in self._fields.items()
+        }
+        for name, expression in fields.items():
             require_mesh(expression, solver.mesh, f"the field {name!r}")
+            if name in solver.tracers and expression is not solver.tracers[name]:
+                raise ValueError(f"fields cannot have the name {name!r}, which is a tracer's")
         self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
         if self._frame is None or self._frame.solver is not solver:
-            self._frame = Frame(solver, self._fields)
+            self._frame = Frame(solver, fields)
 
     def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Leave only those entries."""
@@ -124,11 +132,18 @@ def _is_plain(name: str) -> bool:
     return bool(name) and name.isascii() and name.isprintable() and not MARKUP.search(name)
 
 
-def _checked(name: Any, value: Any) -> Expr:
+def _escaped(name: str) -> str:
+    """As Firedrake must be given a name, for an XML parser to read it back."""
+    return "".join(each if _is_plain(each) else f"&#{ord(each)};" for each in name)
+
+
+def _checked(name: Any, value: Any) -> Expr | str:
     if not isinstance(name, str) or not _is_plain(name):
         raise ValueError(f'a name in fields must be ASCII text without < > & ", not {name!r}')
     if name in STANDARD:
         raise ValueError(f"fields cannot have the name {name!r}: {STANDARD} are always written")
+    if isinstance(value, str) and value in FIELDS:
+        return value
     try:
         expression = as_ufl(value)
         shape, has_free_indices = expression.ufl_shape, bool(expression.ufl_free_indices)
@@ -151,7 +166,7 @@ class Frame:
 
     def __init__(self, solver: Solution, extra: dict[str, Expr]) -> None:
         self.solver, mesh = solver, solver.mesh
-        fields = {name: getattr(solver, name) for name in STANDARD} | extra
+        fields = {name: getattr(solver, name) for name in STANDARD} | {**solver.tracers, **extra}
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]
         self._expression = as_vector(parts)
         self._nodes = nodal_space(mesh, solver.degree, len(parts))
@@ -167,7 +182,7 @@ class Frame:
             return FunctionSpace(mesh, family, degree, variant="equispaced")
 
         self._points = space((len(parts),))
-        self._spaces = {name: space(field.ufl_shape) for name, field in fields.items()}
+        self._spaces = {_escaped(name): space(field.ufl_shape) for name, field in fields.items()}
 
     def evaluate(self) -> list[Function]:
         """The fields now."""

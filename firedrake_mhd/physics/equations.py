@@ -1,7 +1,8 @@
 """The state, flux, wave speeds and Powell term of ideal MHD."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 
 from ufl import as_vector, dot, max_value, sqrt
 from ufl.core.expr import Expr
@@ -32,6 +33,9 @@ class State(Variable):
     gamma
         The ratio of specific heats.
     """
+
+    #: The mass fractions by name, in a state that a source or a boundary condition is given.
+    tracers: Mapping[str, Expr] = MappingProxyType({})
 
     def __init__(self, vector: Expr, gamma: Expr | float) -> None:
         super().__init__(vector)

@@ -1,5 +1,7 @@
 """Primitive variables as users give them."""
 
+import re
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,6 +12,41 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
+
+#: The fields that outputs know by name, which no tracer may therefore have.
+FIELD_NAMES = (
+    "density",
+    "velocity",
+    "magnetic_field",
+    "pressure",
+    "magnetic_pressure",
+    "current_density",
+    "div_b",
+    "limiting",
+)
+#: What is not text, and cannot be put in an XML file.
+NOT_TEXT = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class Tracers(Mapping[str, Expr]):
+    """Mass fractions by name, which cannot be assigned."""
+
+    def __init__(self, fractions: Mapping[str, Expr]) -> None:
+        self._fractions = dict(fractions)
+
+    def __getitem__(self, name: str) -> Expr:
+        if name not in self._fractions:
+            raise KeyError(f"there is no tracer {name!r}: the tracers are {list(self)}")
+        return self._fractions[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fractions)
+
+    def __len__(self) -> int:
+        return len(self._fractions)
+
+    def __repr__(self) -> str:
+        return f"<Tracers {list(self)}>"
 
 
 def as_scalar(value: Any, name: str) -> Expr:
@@ -23,7 +60,7 @@ def as_scalar(value: Any, name: str) -> Expr:
 
 def as_three_vector(value: Any, name: str) -> Expr:
     """A UFL vector of three components, from one of up to three."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and value.ndim <= 1 and value.size <= 3:
         value = value.tolist()
     if isinstance(value, Real) or (isinstance(value, Expr) and value.ufl_shape == ()):
         value = [value]
@@ -46,10 +83,24 @@ def as_components(value: Any, name: str, alternative: str = "") -> Expr:
     return value.vector if isinstance(value, State) else value
 
 
+def as_tracers(value: Any) -> Tracers:
+    """UFL scalars by name."""
+    if not isinstance(value, Mapping):
+        raise ValueError(f"tracers must be a dict from names to fractions, not {describe(value)}")
+    for name in value:
+        if not isinstance(name, str) or not name.strip() or NOT_TEXT.search(name):
+            raise ValueError(f"a tracer's name must be text that is not blank, not {name!r}")
+        if name in FIELD_NAMES:
+            raise ValueError(f"a tracer cannot be called {name!r}, as one of the gas's fields is")
+    return Tracers({str(name): as_scalar(c, f"the tracer {name!r}") for name, c in value.items()})
+
+
 def describe(value: Any) -> str:
     """Name a wrong value in an error message, without printing a whole expression."""
     if isinstance(value, Expr):
         return f"an expression of shape {value.ufl_shape}"
+    if isinstance(value, np.ndarray) and value.size > 1:
+        return f"an array of shape {value.shape}: for values on a grid, use from_grid(mesh, ...)"
     if isinstance(value, tuple | list):
         return f"{len(value)} components"
     return repr(value)
@@ -89,6 +140,8 @@ class Primitive:
     vector_potential
         ``A``, whose curl is added to `magnetic_field`: three components, or a scalar for ``Az``.
         As initial data, it gives a field whose discrete divergence vanishes on affine cells.
+    tracers
+        Mass fractions that move with the gas, by name. Those of the initial data are the run's.
     """
 
     def __init__(
@@ -99,11 +152,13 @@ class Primitive:
         velocity: Any = 0,
         magnetic_field: Any = 0,
         vector_potential: Any = None,
+        tracers: Mapping[str, Any] | None = None,
     ) -> None:
         self.density = as_scalar(density, "density")
         self.pressure = as_scalar(pressure, "pressure")
         self.velocity = as_three_vector(velocity, "velocity")
         self.magnetic_field = as_three_vector(magnetic_field, "magnetic_field")
+        self.tracers = as_tracers({} if tracers is None else tracers)
         self.vector_potential = None
         if vector_potential is not None:
             if getattr(vector_potential, "ufl_shape", None) == () or np.isscalar(vector_potential):
@@ -116,8 +171,10 @@ def require_primitive(primitive: Any, mesh: Any, name: str) -> None:
     if not isinstance(primitive, Primitive):
         raise ValueError(f"{name} must be a Primitive, not {describe(primitive)}")
     for quantity, value in vars(primitive).items():
-        if value is not None:
+        if isinstance(value, Expr):
             require_mesh(value, mesh, f"the {quantity} of {name}")
+    for tracer, value in primitive.tracers.items():
+        require_mesh(value, mesh, f"the tracer {tracer!r} of {name}")
 
 
 def to_state(primitive: Primitive, gamma: Expr) -> State:

@@ -10,6 +10,7 @@ from firedrake_mhd.physics import smoothness
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
+from firedrake_mhd.physics.primitive import Tracers
 from firedrake_mhd.physics.riemann import RiemannSolver
 
 
@@ -39,7 +40,12 @@ class IdealMHD:
     @property
     def size(self) -> int:
         """The number of components."""
-        return COMPONENTS + len(self.auxiliary) + len(self.tracers)
+        return self.first_tracer + len(self.tracers)
+
+    @property
+    def first_tracer(self) -> int:
+        """The number of components before the tracers' masses."""
+        return COMPONENTS + len(self.auxiliary)
 
     def state(self, vector: Expr) -> State:
         """All components, with the gas's quantities as attributes."""
@@ -50,6 +56,23 @@ class IdealMHD:
         if len(vector) == COMPONENTS:
             return vector
         return as_vector([vector[c] for c in range(COMPONENTS)])
+
+    def fractions(self, state: State) -> Tracers:
+        """Each tracer's share of the mass."""
+        places = enumerate(self.tracers, self.first_tracer)
+        return Tracers({name: state.vector[c] * state.specific_volume for c, name in places})
+
+    def masses(self, vector: Expr) -> Expr:
+        """The density, then that of each tracer."""
+        return as_vector([vector[c] for c in (0, *range(self.first_tracer, self.size))])
+
+    def carried(self, rate: Expr, state: State) -> Expr:
+        """A `rate` in which any mass that comes or goes has the state's own fractions."""
+        if not self.tracers:
+            return self.rate(rate)
+        rate = self.rate(rate)
+        rest = [rate[c] for c in range(self.first_tracer)]
+        return joined(rest, [rate[0] * c for c in self.fractions(state).values()])
 
     def flux(self, state: State, direction: Expr) -> Expr:
         """Along a three-component direction of any length."""

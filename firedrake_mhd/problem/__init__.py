@@ -17,13 +17,15 @@ from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
 from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.primitive import as_components
+from firedrake_mhd.physics.primitive import as_components, as_scalar
 from firedrake_mhd.physics.sources import Gravity, Source
-from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.physics.system import IdealMHD, joined
+from firedrake_mhd.physics.tracers import require_known, with_tracers
 from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.problem.diffusion import Diffusion, checked_diffusion
 from firedrake_mhd.problem.expressions import PointFunction, Time
 from firedrake_mhd.problem.surroundings import Surroundings
+from firedrake_mhd.problem.tracers import TracerRanges
 
 
 class Limits(NamedTuple):
@@ -78,6 +80,8 @@ class Problem:
         The sum of the diffusion terms, or ``None``.
     surroundings
         What lies outside the open boundaries, or ``None`` if there are none.
+    tracer_ranges
+        The `TracerRanges`, or ``None`` if there are no tracers.
     equilibrium, balancing
         An `Equilibrium` and the ``Constant`` that `at_equilibrium` sets, or ``None``.
     """
@@ -92,6 +96,7 @@ class Problem:
         *,
         diffusion: Sequence[DiffusionTerm] = (),
         has_equilibrium: bool = False,
+        tracers: Sequence[str] = (),
         system: type[IdealMHD] | None = None,
     ) -> None:
         if isinstance(gamma, Constant) and not gamma.ufl_shape:
@@ -107,6 +112,10 @@ class Problem:
         self.gamma, self.time = Constant(float(gamma)), Time(0.0)
         system = system or choose_system(discretisation, self.entropy_filter)
         self.equations = system(self.gamma)
+        self.tracer_ranges = TracerRanges(tracers) if tracers else None
+        if self.tracer_ranges:
+            carrying = with_tracers(system, tuple(tracers))  # type: ignore[arg-type]
+            self.equations = carrying(self.gamma, bounds=self.tracer_ranges.bounds)
         self.space = nodal_space(discretisation.mesh, discretisation.degree, self.equations.size)
         self.limits = Constant(np.zeros(len(Limits._fields)))
         self.floors = Floors(0.0, 0.0, 0.0)
@@ -199,14 +208,24 @@ class Problem:
     def sum_of_sources(self, numbers: Sequence[int]) -> PointFunction | None:
         """Some of the `sources`, by their places in that list."""
 
-        def total(state: State, *_: Expr) -> Expr:
-            first, *others = (
-                as_components(self.sources[i](state, self.time), f"sources[{i}]") for i in numbers
-            )
-            return self.equations.rate(sum(others, start=first))
+        def total(state: State, _: Expr, evolved: Expr) -> Expr:
+            first, *others = (self._rates(number, state, evolved) for number in numbers)
+            return sum(others, start=first)
 
         return (
             PointFunction(total, self.discretisation, self.equations, "a source")
             if numbers
             else None
         )
+
+    def _rates(self, number: int, state: State, evolved: Expr) -> Expr:
+        """Of all components, from a source that gives either the gas's or some tracers'."""
+        equations, name = self.equations, f"sources[{number}]"
+        rates = self.sources[number](state, self.time)
+        if not isinstance(rates, Mapping):
+            return equations.carried(as_components(rates, name), equations.state(evolved))
+        require_known(rates, state.tracers, name)
+        if self.tracer_ranges:
+            self.tracer_ranges.has_source |= [tracer in rates for tracer in equations.tracers]
+        made = [as_scalar(rates.get(c, 0), f"the rate of {c!r} in {name}") for c in state.tracers]
+        return joined([0] * equations.first_tracer, made)

@@ -12,9 +12,10 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.sampled import Sampled
 from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryState
-from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.physics.system import IdealMHD
 
@@ -49,9 +50,15 @@ def substitute(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> 
     return visit(expression)
 
 
-def one_sided(expression: Expr, discretisation: Discretisation) -> Expr:
-    """Make each cell take its own side of a jump that lies on a face."""
-    mesh = discretisation.mesh
+def one_sided(expression: Expr, discretisation: Discretisation, degree: int | None = None) -> Expr:
+    """Make each cell take its own side of a jump that lies on a face.
+
+    `Sampled` data are taken at the nodes of the scheme, or at those of another `degree`.
+    """
+    mesh, degree = discretisation.mesh, degree or max(discretisation.degree, 1)
+    expression = substitute(
+        expression, lambda e: e.of_degree(degree) if isinstance(e, Sampled) else None
+    )
     inside: list[Expr] = []
 
     def move_inside(node: Expr) -> Expr | None:
@@ -99,8 +106,11 @@ class PointFunction:
         space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
         self._state = Coefficient(space.ufl_function_space())
         self._normal = Slot(["nx", "ny", "nz"], (3,))
-        self._surroundings = Slot([f"outside{c}" for c in range(COMPONENTS)], (COMPONENTS,))
-        gas = BoundaryState(equations.gas(self._state), equations.gamma, self._surroundings)
+        self._surroundings = Slot([f"outside{c}" for c in range(equations.size)], (equations.size,))
+        inside, outside = equations.gas(self._state), equations.gas(self._surroundings)
+        gas = BoundaryState(inside, equations.gamma, outside)
+        gas.tracers = equations.fractions(equations.state(self._state))
+        gas.surroundings.tracers = equations.fractions(equations.state(self._surroundings))
         try:
             expression = build(gas, self._normal, self._state)
         except TypeError as error:
@@ -159,7 +169,7 @@ class PointFunction:
             if node is self._normal:
                 return normal
             if node is self._surroundings:
-                return surroundings
+                return None if surroundings is None else equations.rate(surroundings)
             if isinstance(node, Time) and delay is not None:
                 return node + delay
             if isinstance(node, FacetNormal) and normal is not None:

@@ -77,11 +77,11 @@ def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
     pressure = interpolated(State(state, problem.gamma).pressure, nodal_space(d.mesh, d.degree))
     values = pressure.dat.data_ro
     data = state.dat.data_ro
-    _refuse(d, ~np.isfinite(data).all(axis=1), data[:, 0], f"{name} is not finite")
-    _refuse(d, ~(data[:, 0] > 0), data[:, 0], f"the density of {name} is {{}}, not positive,")
+    refuse(d, ~np.isfinite(data).all(axis=1), data[:, 0], f"{name} is not finite")
+    refuse(d, ~(data[:, 0] > 0), data[:, 0], f"the density of {name} is {{}}, not positive,")
     lost = ~(values > ROUND_OFF * data[:, 7])
     problem_with = "is {}, which is not positive or is lost in the round-off of the energy,"
-    _refuse(d, lost, values, f"the pressure of {name} {problem_with}")
+    refuse(d, lost, values, f"the pressure of {name} {problem_with}")
     return values
 
 
@@ -109,7 +109,7 @@ def choose_floors(problem: Problem, state: Function) -> Floors:
         message = (
             f"{name} is {given:g}, above the initial values of a whole cell (None would scale)"
         )
-        _refuse(d, too_high, pressure, message)
+        refuse(d, too_high, pressure, message)
         return float(given)
 
     tolerance = settings.entropy_tolerance
@@ -147,21 +147,21 @@ def warn_if_divergent(d: Discretisation, state: Function, div_b: Function) -> No
 def _discrete_curl(d: Discretisation, potential: Expr) -> Expr:
     """The curl of the potential's interpolant, in the highest degree whose curl the nodes hold."""
     degree = max(1, d.degree + (d.cell.simplex or d.cell.dimension == 1))
-    nodal = Function(nodal_space(d.mesh, degree, 3)).interpolate(one_sided(potential, d))
+    nodal = Function(nodal_space(d.mesh, degree, 3)).interpolate(one_sided(potential, d, degree))
     return curl(as_vector([nodal[i] for i in range(3)]))
 
 
 def _check(d: Discretisation, primitives: np.ndarray, name: str) -> None:
     for quantity, columns in PRIMITIVES.items():
         values = primitives[:, columns]
-        _refuse(
+        refuse(
             d, ~np.isfinite(values).all(axis=1), values[:, 0], f"{name} {quantity} is not finite"
         )
         if values.shape[1] == 1:
-            _refuse(d, values[:, 0] <= 0, values[:, 0], f"{name} {quantity} is {{}}, not positive,")
+            refuse(d, values[:, 0] <= 0, values[:, 0], f"{name} {quantity} is {{}}, not positive,")
 
 
-def _refuse(d: Discretisation, is_bad: np.ndarray, values: np.ndarray, message: str) -> None:
+def refuse(d: Discretisation, is_bad: np.ndarray, values: np.ndarray, message: str) -> None:
     """Raise on all ranks if any degree of freedom is bad, saying where it is."""
     found = None
     if is_bad.any():

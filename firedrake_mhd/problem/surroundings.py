@@ -1,6 +1,6 @@
 """What an open side takes to lie outside it, face by face."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import IntEnum
 from functools import cache
 
@@ -73,6 +73,10 @@ class Surroundings:
         ``(cell, face)`` pairs.
     state
         The state that is held, or ``None`` while no face holds any.
+    fractions
+        Those of the tracers that are held, which must be set before a step.
+    width
+        The number of components that lie outside: all that are evolved, if there are tracers.
     revision
         Counts the calls of `take`.
     """
@@ -92,6 +96,8 @@ class Surroundings:
         #: The faces that do not let a plane flow run along them, and are not in a steady one.
         self.bending_faces = faces[:0]
         self.state: Function | None = None
+        self.fractions: Mapping[str, Function] = {}
+        self.width = equations.size if equations.tracers else COMPONENTS
         self.revision = 0
 
     def take(self, state: Function, *, hold: bool = True) -> None:
@@ -114,16 +120,18 @@ class Surroundings:
         """The `Outside` and any held state at ``(cell, face)`` pairs, point by point."""
         d, (cells, sides) = self.discretisation, faces.T
         dofs = d.face_dofs(cells, sides)
-        held = np.zeros((*dofs.shape, COMPONENTS))
+        held = np.zeros((*dofs.shape, self.width))
         if self.state is not None:
-            held = self.state.dat.data_ro[dofs, :COMPONENTS]
+            held[:, :, :COMPONENTS] = self.state.dat.data_ro[dofs, :COMPONENTS]
+        for column, name in enumerate(self._equations.tracers, self._equations.first_tracer):
+            held[:, :, column] = held[:, :, 0] * self.fractions[name].dat.data_ro[dofs]
         return [self._kinds[cells, sides][:, None, None], held]
 
     def values(self, state: Function) -> np.ndarray:
         """``[face, point, component]``: what lies outside while the gas inside is in a state."""
         d, (cells, sides) = self.discretisation, self.faces.T
         kinds, held = self.at_faces(self.faces)
-        inside = state.dat.data_ro[d.dofs[cells], :COMPONENTS]
+        inside = state.dat.data_ro[d.dofs[cells], : self.width]
         means = (mean_weights(d.cell) @ inside)[:, None]
         if not d.cell.simplex:
             lines, weights = normal_lines(d.cell)

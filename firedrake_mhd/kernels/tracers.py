@@ -1,0 +1,88 @@
+"""What a stage does to tracers, beside their flux. It reads the gas, and never changes it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ufl import conditional, gt, lt, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM
+from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.records import Report, Stage
+from firedrake_mhd.physics.tracers import Carrying
+
+
+@contextmanager
+def carrying_tracers(cell: Cell, state: Array) -> Iterator[None]:
+    """Around a block that moves mass within the cell: that mass has the cell's mean fractions.
+
+    Whatever the block itself does to the tracers is undone. Damping that the gas calls for, be it
+    only by round-off in a uniform flow, would cost a smooth tracer an order.
+    """
+    k, equations = cell.k, cell.equations
+    if not equations.tracers:
+        yield
+        return
+    width = 1 + len(equations.tracers)
+    before, totals = k.nodal(width), k.reduction(SUM, width)
+    with k.each(cell.nodes) as n:
+        own = equations.masses(state[n])
+        k.accumulate({totals: cell.geometry.weight(n) * own}, also={before[n]: own})
+    yield
+    means = k.variable(totals / totals[0])
+    with k.each(cell.nodes) as n:
+        after = before[n] + (state[n, 0] - before[n, 0]) * means
+        k.update({state[n, equations.first_tracer + i - 1]: after[i] for i in range(1, width)})
+
+
+def limit_tracers(cell: Cell, state: Array, stage: Expr) -> None:
+    """Draw each fraction towards the cell's mean fraction, until all nodes are in range.
+
+    That keeps the tracer's mass, whatever has been done to the density. The first stage is an
+    Euler step, which overshoots a smooth peak by ``O(Δt²)`` for the second to take back. Limiting
+    that would cost the order, so there a node may be as far outside the range as the mean is
+    inside. The face flux keeps the excess from a neighbour that has no such room.
+    """
+    k, equations, geometry = cell.k, cell.equations, cell.geometry
+    if not isinstance(equations, Carrying):
+        return
+    columns = range(equations.first_tracer, equations.size)
+    share = cell.problem.discretisation.surface_share
+    # Each holds the density, then each tracer.
+    masses = k.reduction(SUM, 1 + len(columns))
+    surface = k.reduction(SUM, 1 + len(columns)) if share else None
+    extremes = [(k.reduction(MIN), k.reduction(MAX)) for _ in columns]
+    with k.each(cell.nodes) as n:
+        own, volume = equations.masses(state[n]), 1 / state[n, 0]
+        found = {masses: geometry.weight(n) * own}
+        if surface is not None:
+            found[surface] = k.table(cell.reference.surface_weights)[n] * own
+        for column, pair in zip(columns, extremes, strict=True):
+            found |= dict.fromkeys(pair, volume * state[n, column])
+        k.accumulate(found)
+
+    for number, (column, (least, greatest)) in enumerate(zip(columns, extremes, strict=True)):
+        if surface is not None:
+            # In such a simplex, nodes that are in range do not make a mean that is.
+            core: Expr = masses - surface * share
+            at_core = core[1 + number] / max_value(core[0], 1e-300)
+            k.update({least: min_value(least, at_core), greatest: max_value(greatest, at_core)})
+        mean = k.variable(masses[1 + number] / masses[0])
+        lower, upper = equations.range_of(number)
+        reach = 1 + stage[Stage.FIRST.value]
+        below, above = (reach * max_value(room, 0) for room in (mean - lower, upper - mean))
+        kept = k.variable(min_value(_share(below, mean - least), _share(above, greatest - mean)))
+        with k.if_any(lt(kept, 1)), k.each(cell.nodes) as n:
+            flat, mass = mean * state[n, 0], state[n, column]
+            k.set(mass, conditional(lt(kept, 1), flat + kept * (mass - flat), mass))
+
+    # So that a tracer which is not finite fails the step, as the gas would.
+    checksum = cell.report[Report.CHECKSUM.value]
+    total = sum(masses[1 + number] for number in range(len(columns)))
+    k.set(checksum, checksum + conditional(gt(stage[Stage.LAST.value], 0), total, 0.0))
+
+
+def _share(room: Expr, wanted: Expr) -> Expr:
+    """How much of a departure from the mean there is room for."""
+    return conditional(gt(wanted, room), room / max_value(wanted, 1e-300), 1.0)

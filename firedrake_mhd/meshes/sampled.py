@@ -1,0 +1,52 @@
+"""Data that can be evaluated anywhere, as UFL that waits to learn the scheme's nodes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from ufl import variable
+from ufl.core.expr import Expr
+
+from firedrake_mhd.meshes.location import Cells
+from firedrake_mhd.meshes.reference import reference_cell
+from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
+
+#: Takes the positions ``[cell, node, axis]`` of a rank's nodes to ``[cell, node, ...]``. All ranks
+#: call it together.
+Evaluator = Callable[[np.ndarray], np.ndarray]
+#: The solver's default, so that most runs evaluate the data only once.
+USUAL_DEGREE = 3
+
+
+class Sampled(Function):
+    """Data at the nodes of `USUAL_DEGREE`, which a scheme of another degree asks for anew.
+
+    Interpolating from one set of nodes to another would lose accuracy, and could lose the sign.
+    """
+
+    def __init__(self, mesh: Any, evaluator: Evaluator, components: int | None) -> None:
+        super().__init__(nodal_space(mesh, USUAL_DEGREE, components))
+        self._source = mesh, evaluator, components
+        self._others: dict[int, Function] = {}
+        self._fill(self, USUAL_DEGREE)
+
+    def of_degree(self, degree: int) -> Function:
+        """The data at the nodes of a degree."""
+        mesh, _, components = self._source
+        if degree != USUAL_DEGREE and degree not in self._others:
+            self._others[degree] = Function(nodal_space(mesh, degree, components))
+            self._fill(self._others[degree], degree)
+        return self._others.get(degree, self)
+
+    def _fill(self, function: Function, degree: int) -> None:
+        mesh, evaluator, _ = self._source
+        cells = Cells(mesh)
+        nodes = reference_cell(cells.dimension, cells.shape.simplex, degree).nodes
+        dofs, data = dofs_at(function.function_space(), nodes)[: cells.count], function.dat.data_wo
+        data[dofs] = evaluator(cells.positions(nodes)).reshape(*dofs.shape, *data.shape[1:])
+
+
+def sampled(mesh: Any, evaluator: Evaluator, components: int | None = None) -> Expr:
+    """`Sampled` data as an expression, since an assignment would reach only one degree's nodes."""
+    return variable(Sampled(mesh, evaluator, components))

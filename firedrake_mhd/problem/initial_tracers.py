@@ -1,0 +1,93 @@
+"""Put tracers on the nodes, and find the range of each."""
+
+from itertools import product
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
+from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
+from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.expressions import one_sided
+from firedrake_mhd.problem.initial import refuse
+
+#: A peak is located to this many halvings of its cell, which finds its height to round-off.
+HALVINGS = 24
+#: Cells that are searched at once, which bounds the memory.
+BATCH = 512
+
+
+def initial_tracers(problem: Problem, primitive: Primitive, state: Function) -> dict[str, Function]:
+    """``ρc`` for each tracer. This also starts the problem's `tracer_ranges`."""
+    if problem.tracer_ranges is None:
+        return {}
+    d, masses, ranges = problem.discretisation, {}, []
+    finer = reference_cell(d.cell.dimension, d.cell.simplex, d.degree + 1)
+    scalars, finer_scalars = nodal_space(d.mesh, d.degree), nodal_space(d.mesh, finer.degree)
+    for name, expression in primitive.tracers.items():
+        fraction = interpolated(one_sided(expression, d), scalars)
+        values, label = fraction.dat.data_ro, name.replace("{", "{{").replace("}", "}}")
+        refuse(d, ~np.isfinite(values), values, f"the initial tracer {label!r} is not finite")
+        samples = interpolated(one_sided(expression, d, finer.degree), finer_scalars).dat.data_ro
+        samples = samples[dofs_at(finer_scalars, finer.nodes)[: d.cell_count]]
+        nodal = d.nodal_values(fraction)
+        doubts = 2 * np.abs(nodal @ d.cell.lagrange(finer.nodes).T - samples).max(axis=1)
+        ranges.append([sign * _peak(d, sign * nodal, doubts) for sign in (-1, 1)])
+        if d.surface_share:
+            _flatten_hollow_cells(d, state, fraction, *ranges[-1])
+        masses[name] = interpolated(state[0] * fraction, scalars)
+    problem.tracer_ranges.widen(np.array(ranges))
+    return masses
+
+
+def _peak(d: Discretisation, nodal: np.ndarray, doubts: np.ndarray) -> float:
+    """The greatest value of the data, from ``[cell, node]`` and each polynomial's error.
+
+    A smooth peak that lies between nodes will pass over one, and cutting it down to the highest
+    node would be an error of second order. Beside a jump, the doubt outweighs the overshoot.
+    """
+    highest = d.comm.allreduce(nodal.max(initial=-np.inf), MPI.MAX)
+    hopes = nodal.max(axis=1) + np.ptp(nodal, axis=1) - doubts
+    hopeful = np.flatnonzero(hopes > highest + 1e-14 * abs(highest))
+    for first in range(0, len(hopeful), BATCH):
+        cells = hopeful[first : first + BATCH]
+        highest = max(highest, (_polynomial_peaks(d.cell, nodal[cells]) - doubts[cells]).max())
+    return float(d.comm.allreduce(highest, MPI.MAX))
+
+
+def _polynomial_peaks(cell: ReferenceCell, nodal: np.ndarray) -> np.ndarray:
+    """For each cell, by a search that closes in from its highest node."""
+    moves = np.array(list(product((0, -1, 1), repeat=cell.dimension)))
+    powers = np.array(list(product(range(cell.degree + 1), repeat=cell.dimension)))
+    powers = powers[powers.sum(axis=1) <= cell.degree] if cell.simplex else powers
+
+    def monomials(points: np.ndarray) -> np.ndarray:
+        tables = (2 * points[..., None] - 1) ** np.arange(cell.degree + 1)
+        return np.prod([tables[..., axis, p] for axis, p in enumerate(powers.T)], axis=0)
+
+    coefficients = np.linalg.solve(monomials(cell.nodes), nodal.T).T
+    best, each = cell.nodes[nodal.argmax(axis=1)], np.arange(len(nodal))
+    for halving in range(2, HALVINGS):
+        points = np.clip(best[:, None] + moves / 2**halving, 0, 1)
+        if cell.simplex:
+            points /= np.maximum(points.sum(axis=2, keepdims=True), 1)
+        values = np.einsum("cpm,cm->cp", monomials(points), coefficients)
+        best = points[each, values.argmax(axis=1)]
+    return values.max(axis=1)
+
+
+def _flatten_hollow_cells(
+    d: Discretisation, state: Function, fraction: Function, lower: float, upper: float
+) -> None:
+    """Where a jump inside a simplex puts its core out of range, start from an average instead."""
+    density, values, masses = d.nodal_values(state)[:, :, 0], d.nodal_values(fraction), d.masses()
+    weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
+    shares, dofs = np.abs(masses) * density, d.dofs[: d.cell_count]
+    cores = (weights * density * values).sum(axis=1) / (weights * density).sum(axis=1)
+    noise = 1e-14 * max(abs(lower), abs(upper))
+    hollow = (cores < lower - noise) | (cores > upper + noise)
+    averages = (shares * values).sum(axis=1) / shares.sum(axis=1)
+    fraction.dat.data[dofs[hollow]] = averages[hollow, None]
