@@ -203,7 +203,7 @@ class WeakDivergence:
             conditional(gt(dot(normal, as_vector(direction)), 0.99 * sqrt(normal**2)), 1.0, 0.0)
             for direction in directions.tolist()
         ]
-        outside = [fd.Function(d.space) for _ in on_face]
+        outside = [fd.Function(nodal_space(d.mesh, d.degree, surroundings.width)) for _ in on_face]
 
         def update() -> None:
             (cells, sides), values = surroundings.faces.T, surroundings.values(u)

@@ -34,6 +34,8 @@ class Operators:
     """
 
     def __init__(self, solver: MHDSolver) -> None:
+        if solver.tracers:
+            raise ValueError("Operators advance the gas alone, and would leave the tracers behind")
         self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state
         d = self._problem.discretisation
         self._kernels = FusedBackend(self._problem, Host(d.comm))

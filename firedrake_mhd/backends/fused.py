@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function
 
+from firedrake_mhd.backends.inflow import admit_inflow
 from firedrake_mhd.backends.single import survey
 from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
@@ -80,6 +81,11 @@ class FusedBackend:
             self.balance(flux)
         self._stage_values[:] = values
         source = (self._accepted, self._spare, self._middle)[number]
+        if ranges := self.problem.tracer_ranges:
+            ranges.guard_faces(number == 1)
+            if number == 0:
+                ghosts = self._levels[source], self._ghost_launches[source]
+                admit_inflow(self.problem, self.layout, self.device, *ghosts, values[Stage.STEP])
         self._launch_stage(flux, sub_cycles, source, self._middle if number == 1 else self._spare)
 
     def balance(self, flux: RiemannSolver) -> np.ndarray | None:
@@ -262,6 +268,7 @@ class FusedBackend:
             return self._kernels[name, variant]
         problem, d = self.problem, self.problem.discretisation
         own = [problem.gamma, problem.limits, self._stage, problem.balancing]
+        own += [problem.tracer_ranges.bounds] if problem.tracer_ranges else []
         entropy_filter = problem.entropy_filter
         settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
         shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None

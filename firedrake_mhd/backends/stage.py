@@ -16,6 +16,7 @@ from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.damping import damp_divergence, damp_finest_modes
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.kernels.sources import CellSources
+from firedrake_mhd.kernels.tracers import carrying_tracers, limit_tracers
 from firedrake_mhd.physics.equations import State, centred_field
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.smoothness import damping, is_damped, relaxation
@@ -170,6 +171,7 @@ class StageCell(Cell):
         k.update({report[row.value]: value for row, value in rows.items()})
         with k.only_if(Comparison(self.stage.places[Stage.LAST], ">", 0.0)):
             self.report_final(state, cell_filter.least_pressure)
+        limit_tracers(self, state, self.stage)
 
     def _source_change(self, state: Array, source: Nodal, lost: Slot | None) -> Nodal:
         """What the sources add to each node. With a place to say if they got `lost`, sub-cycled."""
@@ -219,5 +221,9 @@ class StageCell(Cell):
         if damped:
             bound = cell_filter.entropy_bound(least_entropy)
             strength = k.variable(damping(roughness, reference.degree, bound))
-            with k.if_any(gt(strength, 0)), self._departure(state, in_place=True) as departure:
+            with (
+                k.if_any(gt(strength, 0)),
+                carrying_tracers(self, state),
+                self._departure(state, in_place=True) as departure,
+            ):
                 damp_finest_modes(self, departure, mean, strength * self.step)

@@ -16,6 +16,7 @@ from firedrake_mhd.physics.boundaries import BoundaryCondition, steady_ghost
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, as_components, to_state
 from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.physics.tracers import add_outer_tracers
 from firedrake_mhd.problem.expressions import PointFunction
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
@@ -78,14 +79,15 @@ def _ghost(
     normal: Expr,
     evolved: Expr,
 ) -> Expr:
-    ghost = condition.ghost(inner, normal, t)
+    ghost = returned = condition.ghost(inner, normal, t)
     if isinstance(ghost, Primitive):
         ghost = to_state(ghost, inner.gamma)
     ghost = as_components(ghost, name, "a Primitive, or ")
     if balancing is not None:
         steady = steady_ghost(condition, ghost, inner, normal, t)
         ghost = ghost if steady is ghost else conditional(gt(balancing, 0), steady, ghost)
-    return equations.ghost(ghost, evolved, normal, condition)
+    ghost = equations.ghost(ghost, evolved, normal, condition)
+    return add_outer_tracers(ghost, condition, returned, inner, normal, t, name)
 
 
 def _ids(key: Any) -> tuple:
