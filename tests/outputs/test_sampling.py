@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from firedrake_mhd import MHDSolver, Primitive, sample_grid, sample_line
+from firedrake_mhd import MHDSolver, Primitive, Reflecting, VTKOutput, sample_grid, sample_line
 from firedrake_mhd.cases import errors, get_case
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.meshes.spaces import nodal_space
@@ -17,7 +17,7 @@ def holder(mesh, degree=2, t=0.0, density=None):
     state = fd.Function(nodal_space(mesh, degree))
     if density is not None:
         state.interpolate(density)
-    return SimpleNamespace(mesh=mesh, state=state, density=state, degree=degree, t=t)
+    return SimpleNamespace(tracers={}, mesh=mesh, state=state, density=state, degree=degree, t=t)
 
 
 def exactly(expected):
@@ -174,3 +174,16 @@ def test_the_vortex_error_of_no_field_is_the_fields_norm():
 def test_the_papers_rates_fit_its_errors():
     rates = {p: errors.convergence_rate(row) for p, row in errors.PAPER_VORTEX_ERRORS.items()}
     assert rates == pytest.approx(errors.PAPER_VORTEX_RATES, abs=0.01)
+
+
+def test_the_current_density_is_the_curl_of_the_field(tmp_path):
+    mesh = box("interval", 4, periodic="")
+    (x,) = fd.SpatialCoordinate(mesh)
+    gas = Primitive(density=1, pressure=1, magnetic_field=(0, x * x, 3 * x))
+    solver = MHDSolver(mesh, gas, degree=2, boundaries={"on_boundary": Reflecting()})
+    x, current = sample_grid(solver, "current_density", 9)
+    np.testing.assert_allclose(current, np.column_stack([0 * x, 0 * x - 3, 2 * x]), atol=1e-12)
+    solver.run(0, outputs=[VTKOutput(tmp_path / "v.pvd", fields={"J": "current_density"})])
+    assert (
+        b'Name="J" type="Float64" NumberOfComponents="3"' in (tmp_path / "v/v_0.vtu").read_bytes()
+    )

@@ -3,17 +3,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import by_position, code_of_everything, difference, everything
+from support import by_position, code_of_everything, difference, distance, everything
 
 import firedrake_mhd.problem
-from firedrake_mhd import MHDSolver, Operators, load_checkpoint
+from firedrake_mhd import MHDSolver, Operators, Primitive, load_checkpoint
+from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.physics.system import IdealMHD, joined
 
-BACKENDS = [
-    "cpu",
-    pytest.param("assemble", marks=pytest.mark.slow),
-    pytest.param("opencl", marks=[pytest.mark.opencl, pytest.mark.slow]),
-]
+BACKENDS = ["cpu", "assemble", pytest.param("opencl", marks=pytest.mark.opencl)]
 
 
 class Clocked(IdealMHD):
@@ -41,6 +38,19 @@ def clock(solver):
     return solver._evolved.auxiliary["clock/τ"].dat.data_ro
 
 
+@pytest.mark.slow
+def test_tracers_follow_the_auxiliary_fields(monkeypatch):
+    choose(monkeypatch, Clocked)
+    mesh = box("interval", 8)
+    (x,) = fd.SpatialCoordinate(mesh)
+    dye = {"dye": fd.sin(2 * fd.pi * x)}
+    solver = MHDSolver(mesh, Primitive(density=2, pressure=1, velocity=1, tracers=dye), degree=1)
+    solver.run(0.25)
+    np.testing.assert_allclose(clock(solver), 0.25, rtol=1e-13)
+    assert distance(solver, solver.tracers["dye"], -fd.cos(2 * fd.pi * x)) < 0.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_an_auxiliary_field_lives_beside_the_state(backend, monkeypatch, tmp_path):
     def resume(name):
