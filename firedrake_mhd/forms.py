@@ -1,6 +1,7 @@
 """The DG weak forms of the flux divergence L1, the global ``∇·B``, the sources L2 and the damping.
 
 These are the specification of the scheme: the fused kernels agree with them to round-off.
+`diffusion_forms` builds on them.
 
 The flux is only ever evaluated at nodes, since the pressure may be negative in between. On
 intervals, quadrilaterals and hexahedra the quadrature points are the nodes, which sees to that.
@@ -157,10 +158,12 @@ class WeakDivergence:
         )
         if d.degree:
             self.form += inner(physical_flux, grad(w)) * q.dx
+        self._prepare(d, _inverse_mass(d, q))
+
+    def _prepare(self, d: Discretisation, inverse_mass: Callable[[np.ndarray], np.ndarray]) -> None:
         self._assembled = fd.Cofunction(self.result.function_space().dual())
         self._assembler = _assembler(self.form)
-        self._dofs = d.dofs[: d.cell_count]
-        self._inverse_mass = _inverse_mass(d, q)
+        self._dofs, self._inverse_mass = d.dofs[: d.cell_count], inverse_mass
 
     def update(self) -> None:
         """Interpolate the fluxes of the current state, where `form` needs that."""

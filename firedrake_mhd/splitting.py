@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_mhd.kernels.records import Failure, Report
+from firedrake_mhd.diffusion_steps import GROWTH, SHORTEST, DiffusionBackend, DiffusionSteps
+from firedrake_mhd.kernels.records import DiffusionReport, Failure, Report
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.meshes.stability import DAMPED_SHARE, stability_limit
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
@@ -62,8 +63,16 @@ class PositivityError(RuntimeError):
 class Backend(Protocol):
     """Computes stages, and knows nothing of time."""
 
+    @property
+    def diffusion(self) -> DiffusionBackend | None: ...
+
     def stage(
-        self, number: int, values: Sequence[float], flux: RiemannSolver, sub_cycles: bool
+        self,
+        number: int,
+        values: Sequence[float],
+        flux: RiemannSolver,
+        sub_cycles: bool,
+        diffuses: bool,
     ) -> None: ...
 
     def report(self) -> np.ndarray: ...
@@ -107,24 +116,28 @@ class Control:
     largest_step: float = 0.0
     crawling_steps: int = 0
     source_rate: float = 0.0  #: the highest rate at which the sources have lately acted
+    diffusion_rate: float = 0.0  #: the highest rate at which diffusion damps a mode
+    super_step: float = 0.0  #: the longest super-step that is thought to be accurate
 
 
-def combine_over_ranks(report: np.ndarray, comm: MPI.Comm) -> None:
+def combine_over_ranks(
+    report: np.ndarray, comm: MPI.Comm, first_sum: int = Report.FILTERED
+) -> None:
     """Turn each rank's `Report`, and any sums that follow it, into that of all ranks."""
-    element, combine = _report_reduction(len(report))
+    element, combine = _report_reduction(len(report), first_sum)
     comm.Allreduce(MPI.IN_PLACE, [report, 1, element], op=combine)
 
 
 @cache
-def _report_reduction(length: int) -> tuple[MPI.Datatype, MPI.Op]:
+def _report_reduction(length: int, first_sum: int) -> tuple[MPI.Datatype, MPI.Op]:
     """A whole report is one element, since MPI may split a buffer between any two elements."""
 
     def combine(incoming: Any, result: Any, _: Any) -> None:
         a, b = (np.frombuffer(buffer).reshape(-1, length) for buffer in (incoming, result))
         with np.errstate(all="ignore"):
-            sums = a[:, Report.FILTERED :] + b[:, Report.FILTERED :]
+            sums = a[:, first_sum:] + b[:, first_sum:]
             np.maximum(a, b, out=b)
-        b[:, Report.FILTERED :] = sums
+        b[:, first_sum:] = sums
 
     return MPI.DOUBLE.Create_contiguous(length).Commit(), MPI.Op.Create(combine, commute=True)
 
@@ -151,7 +164,10 @@ class Stepper:
         self.statistics, self.control = Statistics(), Control()
         self.poll: Callable[[], int] = lambda: 0
         self.polled = 0
-        self._has_sources, self._wasted = problem.source is not None, 0.0
+        self._heats, self._wasted = bool(problem.source or problem.diffusion), 0.0
+        self._diffusion = None
+        if problem.diffusion and backend.diffusion:
+            self._diffusion = DiffusionSteps(backend.diffusion, problem, SAFETY)
         self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 
@@ -164,12 +180,18 @@ class Stepper:
         report = self._global_report()
         if not self._is_sound(report):
             raise ValueError(self._describe(self.backend.locate_failure()))
-        self.control = replace(self.control, largest_step=0.0, crawling_steps=0)
+        self.control = replace(self.control, largest_step=0.0, crawling_steps=0, super_step=0.0)
         self._note(report)
+        if self._diffusion:
+            self.control.diffusion_rate = float(self._diffusion_report()[DiffusionReport.RATE])
 
     def stable_step(self) -> float:
         """The size of an automatic step."""
-        return self._automatic / self.control.rate
+        control = self.control
+        of_waves = self._automatic / control.rate
+        if self._diffusion is None:
+            return of_waves
+        return self._diffusion.stable_step(of_waves, control.diffusion_rate, control.super_step)
 
     def step(self, t_stop: float = np.inf, dt: float | None = None) -> None:
         """Take one accepted step, of at most `dt` or the stable size, and not beyond `t_stop`."""
@@ -193,7 +215,17 @@ class Stepper:
             arrives = remaining <= wanted * (1 + STRETCH)
             size = remaining if arrives else wanted
             flux = self.flux if setback >= OWN_FLUX else flux_fallback
-            report = self._attempt(size, flux, sub_cycles)
+            is_super = self._diffusion is not None and self._diffusion.needs_super_steps(
+                size, control.diffusion_rate, size * control.rate / self.limit
+            )
+            report = self._attempt(size, flux, sub_cycles, is_super)
+            if self._diffusion and not self._review_diffusion(
+                size, is_super, dt is not None, self._is_sound(report)
+            ):
+                self._count_rejection("diffusion was faster than the step had allowed for")
+                stable = self.stable_step()
+                full = dt or stable
+                continue
             source_rate = float(report[Report.SOURCE_RATE])
             outrun = not sub_cycles and SURPRISE * SOURCE_SHARE < size * source_rate < np.inf
             overtaken = dt is None and self._is_overtaken(size, report)
@@ -225,12 +257,51 @@ class Stepper:
         control.caution = min(1.0, max(control.caution * RECOVERY * excess, arrives * OWN_FLUX))
         self._count(report)
 
+    def _review_diffusion(
+        self, size: float, is_super: bool, is_fixed: bool, is_sound: bool
+    ) -> bool:
+        """Learn from an attempt. If that says to take it again, the new plan differs."""
+        control, diffusion, report = self.control, self._diffusion, self._diffusion_report()
+        assert diffusion is not None
+        planned = control.diffusion_rate
+        bearable = diffusion.bearable_rate(size, planned, is_super)
+        first, highest = (
+            float(report[DiffusionReport.FIRST_RATE]),
+            float(report[DiffusionReport.RATE]),
+        )
+        if first > bearable or (is_sound and highest > bearable):
+            # What an unstable step makes of a coefficient is no guide.
+            control.diffusion_rate = max(first, min(2 * bearable, highest))
+            return False
+        if not is_sound:
+            return True  # to be halved, like any failure
+        control.diffusion_rate = highest
+        if is_fixed:
+            return True
+        if not is_super:
+            # Explicit steps smooth rough data, until they add up to a first super-step.
+            control.super_step = min(
+                control.super_step + size, max(control.super_step, 4 * SHORTEST * size)
+            )
+            return True
+        accurate = diffusion.accurate_step(size, report)
+        control.super_step = min(accurate, max(GROWTH * size, control.super_step))
+        return GROWTH * accurate >= size or diffusion.is_shortest(size, highest)
+
+    def _diffusion_report(self) -> np.ndarray:
+        assert self._diffusion is not None
+        report = self._diffusion.backend.report()
+        if self.comm.size > 1:
+            combine_over_ranks(report, self.comm, DiffusionReport.CHECKSUM)
+        self._diffusion.require_coefficients(report, self.t)
+        return report
+
     def _is_overtaken(self, size: float, report: np.ndarray) -> bool:
         """An inflow or a heating that starts during the step is not known beforehand."""
-        heated = self._has_sources and size * report[Report.RATE] > SURPRISE * self.limit
+        heated = self._heats and size * report[Report.RATE] > SURPRISE * self.limit
         return heated or size * report[Report.GHOST_RATE] > self.limit
 
-    def _count_rejection(self) -> None:
+    def _count_rejection(self, cause: str | None = None) -> None:
         self.statistics.rejected_steps += 1
         self._last_failure = self.backend.locate_failure()
         self._wasted += 1
@@ -239,15 +310,22 @@ class Stepper:
                 "rejections",
                 f"{self.statistics.rejected_steps} steps have been rejected by t = {self.t:.6g}, "
                 f"for {self.statistics.steps} taken, which makes the run slow. The last was "
-                f"rejected because {self._describe(self._last_failure)}",
+                f"rejected because {cause or self._describe(self._last_failure)}",
             )
 
-    def _attempt(self, dt: float, flux: RiemannSolver, sub_cycles: bool) -> np.ndarray:
+    def _attempt(
+        self, dt: float, flux: RiemannSolver, sub_cycles: bool, is_super: bool
+    ) -> np.ndarray:
         try:
             for number, (a, b, c) in enumerate(SSPRK3):
                 self._time[0] = self.t + c * dt
                 values = a, b * dt, number == 0, number == 2, c * dt, b * (1 + c) * dt
-                self.backend.stage(number, values, flux, sub_cycles)
+                self.backend.stage(number, values, flux, sub_cycles, not is_super)
+                if is_super and self._diffusion:
+                    for elapsed in self._diffusion.super_step(
+                        values[-1], self.control.diffusion_rate
+                    ):
+                        self._time[0] = self.t + elapsed
         finally:
             self._time[0] = self.t
         return self._global_report()
@@ -290,6 +368,11 @@ class Stepper:
             cause = (
                 f"{self._describe(self._last_failure)}, even with a step of {2 * size:.3g} and the "
                 "most dissipative flux"
+            )
+        elif self._diffusion and self.stable_step() < self._automatic / control.rate / 20:
+            cause = (
+                f"the step has shrunk from {control.largest_step:.3g} to {size:.3g}, because of "
+                f"diffusion near {self._diffusion.place(DiffusionReport.RATE)}"
             )
         else:
             _, point = max(self.comm.allgather(self.backend.locate_fastest()), key=lambda f: f[0])

@@ -1,19 +1,54 @@
 """The reference back end: weak forms through ``assemble``, then the filter's ``par_loop``."""
 
-from functools import partial
+from functools import cached_property, partial
 
+import numpy as np
 from firedrake import Function
 
 from firedrake_mhd import forms
-from firedrake_mhd.backends.fused import FusedBackend, Launch
+from firedrake_mhd.backends.diffusion import FusedDiffusion, Launch
+from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.stage import limiting_stage
 from firedrake_mhd.codegen.device import Device
+from firedrake_mhd.diffusion_forms import DiffusiveRate
+from firedrake_mhd.kernels.diffusion import given_rate
+from firedrake_mhd.kernels.records import Evaluation
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 
 
+class AssembledDiffusion(FusedDiffusion):
+    """Takes the rate from `forms`. The first pass still runs, for the step's size alone."""
+
+    each_rate = staticmethod(given_rate)
+
+    def _bind_first_pass(self, number: int) -> list[Launch]:
+        layout, (state, form, rates) = self.layout, self._weak_form
+
+        def assemble() -> None:
+            cells, inherited = layout.cell_part(self._levels[number]), None
+            layout.unpack(cells, state)
+            if self._flags[Evaluation.INHERITS]:
+                inherited = Function(self.problem.discretisation.cell_space)
+                layout.unpack_cells(cells[:, -1], inherited)
+            form.inherited = inherited
+            layout.pack(form.solve(), rates)
+            rates[:, -1] = layout.pack_cells(form.coldest)
+
+        return [*super()._bind_first_pass(number), assemble]
+
+    @cached_property
+    def _weak_form(self) -> tuple[Function, DiffusiveRate, np.ndarray]:
+        layout, state = self.layout, Function(self.problem.space)
+        shape = layout.batches, layout.cell_rows, layout.lanes
+        rates = self._buffers["diffusive_rate"] = self.device.zeros(int(np.prod(shape)))
+        return state, DiffusiveRate(self.problem, state), rates.reshape(shape)
+
+
 class AssembledBackend(FusedBackend):
     """Takes L1 and L2 from `forms`, and shares only the filter with the fused kernel."""
+
+    _diffusion_type = AssembledDiffusion
 
     def __init__(self, problem: Problem, device: Device) -> None:
         super().__init__(problem, device)
@@ -28,15 +63,20 @@ class AssembledBackend(FusedBackend):
             self._terms[name] = self._buffers[name].reshape(shape)
 
     def _bind_stage(
-        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+        self, flux: RiemannSolver, sub_cycles: bool, diffuses: bool, source: int, target: int
     ) -> Launch:
         if flux not in self._l1:
             self._l1[flux] = forms.flux_divergence(self.problem, self._input, flux)
+        diffuse, diffusing = self._diffusion_in_stage(diffuses)
         describe = partial(
-            limiting_stage, problem=self.problem, stage=self._stage, sub_cycles=sub_cycles
+            limiting_stage,
+            problem=self.problem,
+            stage=self._stage,
+            sub_cycles=sub_cycles,
+            diffuse=diffuse,
         )
-        k = self._kernel("limit", describe, sub_cycles)
-        limit, layout = self._bind(k, source, target), self.layout
+        k = self._kernel("limit", describe, (sub_cycles, diffusing))
+        limit, layout = self._bind(k, source, target, diffuses=bool(diffusing)), self.layout
 
         def launch() -> None:
             layout.unpack(layout.cell_part(self._levels[source]), self._input)

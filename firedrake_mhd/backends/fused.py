@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
 
+from firedrake_mhd.backends.diffusion import FusedDiffusion, Launch, in_turn
 from firedrake_mhd.backends.inflow import admit_inflow
 from firedrake_mhd.backends.single import survey
-from firedrake_mhd.backends.stage import fused_stage
+from firedrake_mhd.backends.stage import Diffuse, fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.kernels.balance import TERMS
+from firedrake_mhd.kernels.diffusion import add_step
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
 from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
-
-Launch = Callable[[], None]
 
 #: Kernels without user code in them, and which of a problem's constants each reads. Describing one
 #: takes a second, which a sweep over many small problems would otherwise spend again and again.
@@ -33,6 +33,8 @@ class FusedBackend:
 
     The accepted state is never written during a step, so a step that fails costs nothing to undo.
     """
+
+    _diffusion_type = FusedDiffusion
 
     def __init__(self, problem: Problem, device: Device) -> None:
         self.problem, self.device = problem, device
@@ -70,13 +72,26 @@ class FusedBackend:
         ]
         self._surroundings_revision = 0
         self._read_fields(only_changing=False)
+        self.diffusion = None
+        if problem.diffusion:
+            self.diffusion = self._diffusion_type(
+                problem, device, layout, self._levels, self._buffers, self._stage
+            )
 
     # Stepping
 
     def stage(
-        self, number: int, values: Sequence[float], flux: RiemannSolver, sub_cycles: bool
+        self,
+        number: int,
+        values: Sequence[float],
+        flux: RiemannSolver,
+        sub_cycles: bool,
+        diffuses: bool = True,
     ) -> None:
-        """Compute stage 0, 1 or 2 from the one before, given the values of its `Stage`."""
+        """Compute stage 0, 1 or 2 from the one before, given the values of its `Stage`.
+
+        Unless it `diffuses`, any diffusion is left to a super-step.
+        """
         if self._balanced_flux not in (None, flux):
             self.balance(flux)
         self._stage_values[:] = values
@@ -86,7 +101,10 @@ class FusedBackend:
             if number == 0:
                 ghosts = self._levels[source], self._ghost_launches[source]
                 admit_inflow(self.problem, self.layout, self.device, *ghosts, values[Stage.STEP])
-        self._launch_stage(flux, sub_cycles, source, self._middle if number == 1 else self._spare)
+        target = self._middle if number == 1 else self._spare
+        if self.diffusion:
+            self.diffusion.begin_stage(self._accepted, target, is_first=number == 0)
+        self._launch_stage(flux, sub_cycles, diffuses, source, target)
 
     def balance(self, flux: RiemannSolver) -> np.ndarray | None:
         """Record what a stage makes of the equilibrium. Says where the filter would alter it."""
@@ -103,7 +121,7 @@ class FusedBackend:
         self._stage_values[:] = 0
         self._stage_values[Stage.FIRST] = 1
         with problem.at_equilibrium(fluxes_only=not is_first):
-            self._launch_stage(flux, False, self._middle, self._spare)
+            self._launch_stage(flux, False, True, self._middle, self._spare)
             if is_first and (idle := problem.idle_source_values()) is not None:
                 steady = self._buffers["steady_sources"]
                 device.write(steady, device.read(steady) - self._packed(idle).ravel())
@@ -148,6 +166,8 @@ class FusedBackend:
     def load(self, state: Function) -> bool:
         """Take the state from a ``Function``. Says whether that changed it on this rank."""
         self._read_fields(only_changing=True)
+        if self.diffusion:
+            self.diffusion.read_fields(only_changing=True)
         level = self._host_level()
         changed = self.layout.pack(state, self.layout.cell_part(level))
         if changed:
@@ -156,6 +176,8 @@ class FusedBackend:
 
     def survey(self, least_entropy: Function | None = None) -> None:
         """Prepare a loaded state for stepping: fill `report`, and find or set its entropies."""
+        if self.diffusion:
+            self.diffusion.survey(self._accepted)
         found = self.apply(survey)[:, -1]
         self.set_entropy(found if least_entropy is None else self.layout.pack_cells(least_entropy))
 
@@ -244,22 +266,32 @@ class FusedBackend:
     # Kernels
 
     def _launch_stage(
-        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+        self, flux: RiemannSolver, sub_cycles: bool, diffuses: bool, source: int, target: int
     ) -> None:
-        key = flux, sub_cycles, self._accepted, source, target
+        key = flux, sub_cycles, diffuses, self._accepted, source, target
         if key not in self._launches:
             if sub_cycles and "gains" not in self._buffers:
                 self._buffers["gains"] = self._nodal_buffer()
-            self._launches[key] = self._bind_stage(flux, sub_cycles, source, target)
+            self._launches[key] = self._bind_stage(flux, sub_cycles, diffuses, source, target)
         self._launches[key]()
 
     def _bind_stage(
-        self, flux: RiemannSolver, sub_cycles: bool, source: int, target: int
+        self, flux: RiemannSolver, sub_cycles: bool, diffuses: bool, source: int, target: int
     ) -> Launch:
         def describe(k: KernelBuilder) -> None:
-            fused_stage(k, self.problem, self._stage, flux, sub_cycles)
+            fused_stage(k, self.problem, self._stage, flux, sub_cycles, diffuse)
 
-        return self._bind(self._kernel("stage", describe, (flux, sub_cycles)), source, target)
+        diffuse, diffusing = self._diffusion_in_stage(diffuses)
+        k = self._kernel("stage", describe, (flux, sub_cycles, diffusing))
+        return self._bind(k, source, target, diffuses=bool(diffusing))
+
+    def _diffusion_in_stage(self, diffuses: bool) -> tuple[Diffuse | None, tuple | None]:
+        """What a stage is to do about diffusion, and all that this part of its code depends on."""
+        if not (self.diffusion and self.problem.diffusion):
+            return None, None
+        if not diffuses:
+            return partial(add_step, None), ()
+        return partial(add_step, self.diffusion.each_rate), self.problem.diffusion.flux.rows
 
     def _kernel(
         self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None
@@ -288,31 +320,27 @@ class FusedBackend:
         self._kernels[name, variant] = k
         return k
 
-    def _bind(self, k: KernelBuilder, source: int, target: int) -> Launch:
+    def _bind(
+        self, k: KernelBuilder, source: int, target: int, *, diffuses: bool = False
+    ) -> Launch:
         """Ghosts, then a kernel over the cells, which overlaps the halo exchange."""
         layout, level = self.layout, self._levels[source]
+        overlap, before = None, []
+        if diffuses and self.diffusion:
+            overlap, before = self.diffusion.overlap, [self.diffusion.first_pass(source)]
+        elif layout.star_forest is not None:
+            overlap = (
+                layout.core_batches,
+                self.device.exchange(layout.star_forest, layout.halo, level),
+            )
         buffers = self._buffers | {
             "level": level,
             "current": level,
             "start": self._levels[self._accepted],
             "result": self._levels[target],
         }
-        overlap = None
-        if layout.star_forest is not None:
-            overlap = (
-                layout.core_batches,
-                self.device.exchange(layout.star_forest, layout.halo, level),
-            )
-        launches = [
-            *self._ghost_launches[source],
-            self.device.bind(k, buffers, layout.batches, overlap),
-        ]
-
-        def launch() -> None:
-            for each in launches:
-                each()
-
-        return launch
+        cells = self.device.bind(k, buffers, layout.batches, overlap)
+        return in_turn([*before, *self._ghost_launches[source], cells])
 
     @cached_property
     def _ghost_launches(self) -> list[list[Launch]]:

@@ -1,5 +1,7 @@
 """The fused back end on an OpenCL device."""
 
+from functools import partial
+
 import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
@@ -9,7 +11,8 @@ from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.opencl.choice import choose_device
 from firedrake_mhd.codegen.opencl.group_size import plan_groups
-from firedrake_mhd.kernels.records import Stage
+from firedrake_mhd.kernels.diffusion import add_step, first_pass, second_pass
+from firedrake_mhd.kernels.records import Evaluation, Stage
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 
@@ -22,21 +25,24 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
     device = choice.device
     work_items = min(device.max_work_group_size, device.max_work_item_sizes[0])
     nodes = problem.discretisation.cell.node_count
-    plan = plan_groups(
-        lambda k: describe_stage(k, problem),
-        nodes,
-        comm.allreduce(device.local_mem_size, op=MPI.MIN),
-        comm.allreduce(work_items, op=MPI.MIN),
-    )
+    limits = [comm.allreduce(most, op=MPI.MIN) for most in (device.local_mem_size, work_items)]
+    largest = {"stage": lambda k: describe_stage(k, problem)}
+    if problem.diffusion:
+        largest["first_pass"] = lambda k: first_pass(
+            k, problem, Constant(np.zeros(len(Evaluation)))
+        )
+    plans = (plan_groups(describe, nodes, *limits) for describe in largest.values())
+    plan = min(plans, key=lambda plan: (plan.caches, plan.lanes))
     # pyopencl is optional, and is known to be there only now.
     from firedrake_mhd.codegen.opencl.device import KernelTooLargeError, OpenCLDevice
 
     # Only a GPU's driver knows what fits, and the layout cannot change later: so try it now.
     while not comm.allreduce(choice.is_cpu, op=MPI.LAND):
-        describe_stage(k := plan.builder("stage", nodes), problem)
-        k.finish()
         try:
-            OpenCLDevice(comm, choice, plan).build(k)
+            for name, describe in largest.items():
+                describe(k := plan.builder(name, nodes))
+                k.finish()
+                OpenCLDevice(comm, choice, plan).build(k)
             break
         except KernelTooLargeError:
             if (smaller := plan.smaller()) is None:
@@ -47,4 +53,5 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
 
 def describe_stage(k: KernelBuilder, problem: Problem, flux: RiemannSolver = flux_fallback) -> None:
     """The kernel that needs most local memory, and the same amount with any flux."""
-    fused_stage(k, problem, Constant(np.zeros(len(Stage))), flux)
+    diffuse = partial(add_step, second_pass) if problem.diffusion else None
+    fused_stage(k, problem, Constant(np.zeros(len(Stage))), flux, diffuse=diffuse)

@@ -44,6 +44,10 @@ class Case(ABC):
         """The sources."""
         return []
 
+    def diffusion(self, mesh: Any) -> list:
+        """The diffusion terms."""
+        return []
+
     def solver(
         self,
         cells: int | None = None,
@@ -65,6 +69,7 @@ class Case(ABC):
             gamma=self.gamma,
             boundaries=self.boundaries(mesh),
             sources=self.sources(mesh),
+            diffusion=self.diffusion(mesh),
             riemann=riemann or self.riemann,
             entropy_filter=entropy_filter,
             backend=backend,

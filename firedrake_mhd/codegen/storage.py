@@ -55,6 +55,10 @@ class Array:
         """Some consecutive columns."""
         return replace(self, offset=self.offset + self.column_stride * first, columns=columns)
 
+    def from_row(self, first: int) -> "Array":
+        """The rows from one on."""
+        return replace(self, offset=self.offset + self.row_stride * first)
+
     def __getitem__(self, key: Any) -> Any:
         row, column = key if isinstance(key, tuple) else (key, slice(None) if self.columns else 0)
         is_vector = isinstance(column, slice)

@@ -55,6 +55,35 @@ class Stage(IntEnum):
     SPAN = 5  #: from the step's start to the stage's result
 
 
+class DiffusionReport(IntEnum):
+    """The rows of what a cell has to say about diffusion. All but the last combine by maximum."""
+
+    FIRST_RATE = 0  #: at which the stiffest mode decays, at the step's start
+    RATE = 1  #: the same, at its highest during the step
+    NEGATIVE = 2  #: the number, from 1, of a term whose coefficient is negative at the start
+    BEND = 3  #: the squared distance of a super-step's path from a straight line
+    VARIATION = 4  #: the squared size of what there is to diffuse
+    CHECKSUM = 5  #: of the coefficients at the start
+
+
+class Evaluation(IntEnum):
+    """The components of the ``Constant`` that says where in a step diffusion is evaluated."""
+
+    FIRST = 0  #: at the step's start
+    INHERITS = 1  #: within a super-step, whose levels hold a least temperature for an entropy
+
+
+class SuperStage(IntEnum):
+    """The components of the ``Constant`` that says which stage of RKL2 a kernel is to do."""
+
+    FIRST = 0
+    LAST_WEIGHT = 1  #: μ, of the stage before
+    EARLIER_WEIGHT = 2  #: ν, of the one before that
+    RATE_WEIGHT = 3  #: μ̃
+    FIRST_RATE_WEIGHT = 4  #: γ̃
+    STRETCH = 5  #: halfway, the whole span over that covered so far. Otherwise zero
+
+
 def geometry_parts(discretisation: Discretisation, cells: np.ndarray) -> dict[str, np.ndarray]:
     """The parts of the geometry record, each as ``[cell, row, column]``.
 

@@ -95,6 +95,8 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "largest_step": 0.0,
             "crawling_steps": 0,
             "source_rate": 0.0,
+            "diffusion_rate": 0.0,
+            "super_step": 0.0,
         },
         "set_up": {
             "sources": None,

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from math import inf
+from numbers import Real
 from typing import Any
 
 from ufl import dot
@@ -11,7 +13,13 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_mhd.physics.characteristics import Waves
 from firedrake_mhd.physics.equations import State, conserved
-from firedrake_mhd.physics.primitive import Primitive, as_three_vector, describe, to_state
+from firedrake_mhd.physics.primitive import (
+    Primitive,
+    as_scalar,
+    as_three_vector,
+    describe,
+    to_state,
+)
 
 #: An offset of this size is a shock rather than a wave, and is only half split into waves.
 NONLINEAR = 0.3
@@ -155,12 +163,20 @@ class Wall(BoundaryCondition):
     velocity
         The wall's motion along itself: one to three numbers or UFL expressions, or a function that
         takes the time, as a UFL expression, and returns them.
+    temperature
+        The ``P/ρ`` at which `Conduction` holds the gas on it: a number, a UFL expression or such a
+        function of the time. With ``None``, no heat crosses it.
     """
 
     prescribed = False
+    temperature: Any = None
 
-    def __init__(self, velocity: Any = 0) -> None:
-        self.velocity = velocity
+    def __init__(self, velocity: Any = 0, temperature: Any = None) -> None:
+        if isinstance(temperature, Real) and not 0 < float(temperature) < inf:
+            raise ValueError(f"the wall's temperature must be positive, not {temperature}")
+        if temperature is not None and not callable(temperature):
+            temperature = as_scalar(temperature, "the wall's temperature")
+        self.velocity, self.temperature = velocity, temperature
         self._moves_in_time = callable(velocity) and not isinstance(velocity, Expr)
         if not self._moves_in_time:
             self.velocity = as_three_vector(velocity, "the wall's velocity")
@@ -175,10 +191,19 @@ class Wall(BoundaryCondition):
         velocity = self.velocity(t) if self._moves_in_time else self.velocity
         return as_three_vector(velocity, "the wall's velocity")
 
-    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+    def temperature_at(self, t: Expr) -> Expr | None:
+        """The temperature, if one was given."""
+        if self.temperature is None or isinstance(self.temperature, Expr):
+            return self.temperature
+        return as_scalar(self.temperature(t), "the wall's temperature")
+
+    def sliding(self, normal: Expr, t: Expr) -> Expr:
+        """The velocity along a face. Flat faces of a curved wall are not quite parallel to it."""
         velocity = self.velocity_at(t)
-        # Flat faces that stand for a curved wall are not quite parallel to its motion.
-        sliding = velocity - dot(velocity, normal) * normal
+        return velocity - dot(velocity, normal) * normal
+
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+        sliding = self.sliding(normal, t)
         momentum = 2 * inner.density * sliding - inner.momentum
         work = 2 * dot(sliding, inner.density * sliding - inner.momentum)
         return conserved(inner.density, momentum, inner.magnetic_field, inner.energy + work)

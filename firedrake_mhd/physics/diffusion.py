@@ -1,29 +1,229 @@
-"""Resistivity, viscosity and heat conduction."""
+"""Resistivity, viscosity and heat conduction, as fluxes of the gradient of ``(v, B, T)``.
 
+A gradient is ``[component, axis]``, and has three axes on any mesh.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from math import inf
+from numbers import Real
+from typing import Any, ClassVar
+
+from ufl import Identity, as_tensor, as_vector, dot, max_value, min_value, tr, zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics.equations import State, conserved
+from firedrake_mhd.physics.primitive import as_scalar
+
+#: The places of what diffuses among ``(v, B, T)``.
+VELOCITY, FIELD, TEMPERATURE = range(3), range(3, 6), range(6, 7)
+QUANTITIES = 7
+
+
+class DiffusionTerm(ABC):
+    """A flux that is linear in the gradient of some `rows` of ``(v, B, T)``."""
+
+    rows: ClassVar[range]
+    #: The name of the attribute that holds the coefficient.
+    symbol: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        given = getattr(self, self.symbol)
+        if isinstance(given, Real) and not 0 <= float(given) < inf:
+            raise ValueError(f"{self.name} must be finite and not negative, but is {given}")
+        if not callable(given):
+            as_scalar(given, self.name)
+
+    @property
+    def name(self) -> str:
+        """What to call the coefficient in a message."""
+        return f"{type(self).__name__}'s {self.symbol}"
+
+    def coefficient(self, state: State, t: Expr) -> Expr:
+        """Its value at a point."""
+        given = getattr(self, self.symbol)
+        is_function = callable(given) and not isinstance(given, Expr)
+        return as_scalar(given(state, t) if is_function else given, self.name)
+
+    @abstractmethod
+    def flux(self, coefficient: Expr, state: State, gradient: Expr, direction: Expr) -> Expr:
+        """Of momentum, field or heat, along a three-component direction of any length."""
+
+    @abstractmethod
+    def diffusivity(self, coefficient: Expr, density: Expr, gamma: Expr) -> Expr:
+        """That of the mode which decays fastest."""
 
 
 @dataclass(frozen=True, eq=False)
-class Resistivity:
-    """Ohmic diffusion of the field, with the magnetic diffusivity `eta`."""
+class Resistivity(DiffusionTerm):
+    """Ohmic diffusion of the field, which heats the gas by ``η |J|²``.
+
+    Parameters
+    ----------
+    eta
+        The magnetic diffusivity: a number, a ``Constant``, a ``Function``, a UFL expression, or
+        ``f(state, t)``.
+    """
 
     eta: Any
+    rows, symbol = FIELD, "eta"
+
+    def flux(self, coefficient: Expr, state: State, gradient: Expr, direction: Expr) -> Expr:
+        # The trace is ∇·B, which is zero but for errors. Without it nothing would damp those.
+        return -coefficient * dot(gradient - gradient.T + tr(gradient) * Identity(3), direction)
+
+    def diffusivity(self, coefficient: Expr, density: Expr, gamma: Expr) -> Expr:
+        return coefficient
 
 
 @dataclass(frozen=True, eq=False)
-class Viscosity:
-    """The stress of a Newtonian gas with the dynamic viscosity `mu`, and no bulk viscosity."""
+class Viscosity(DiffusionTerm):
+    """The stress of a Newtonian gas without bulk viscosity, whose work becomes heat.
+
+    Parameters
+    ----------
+    mu
+        The dynamic viscosity, in any of the forms that `Resistivity` takes.
+    """
 
     mu: Any
+    rows, symbol = VELOCITY, "mu"
+
+    def flux(self, coefficient: Expr, state: State, gradient: Expr, direction: Expr) -> Expr:
+        strain = gradient + gradient.T - 2 / 3 * tr(gradient) * Identity(3)
+        return -coefficient * dot(strain, direction)
+
+    def diffusivity(self, coefficient: Expr, density: Expr, gamma: Expr) -> Expr:
+        return 4 / 3 * coefficient / density
 
 
 @dataclass(frozen=True, eq=False)
-class Conduction:
-    """The heat flux ``−κ ∇(P/ρ)``, or its part along B."""
+class Conduction(DiffusionTerm):
+    """The heat flux ``−κ ∇T``, with ``T = P/ρ``.
+
+    Parameters
+    ----------
+    kappa
+        The conductivity, in any of the forms that `Resistivity` takes.
+    along_field
+        Keep only the part of the flux along B. Where B vanishes, there is then none.
+    """
 
     kappa: Any
     along_field: bool = False
+    rows, symbol = TEMPERATURE, "kappa"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.along_field not in (True, False):
+            raise ValueError(f"along_field must be True or False, not {self.along_field!r}")
+
+    def flux(self, coefficient: Expr, state: State, gradient: Expr, direction: Expr) -> Expr:
+        if self.along_field:
+            field = state.magnetic_field
+            direction = dot(field, direction) / max_value(dot(field, field), 1e-200) * field
+        return -coefficient * dot(gradient, direction)
+
+    def diffusivity(self, coefficient: Expr, density: Expr, gamma: Expr) -> Expr:
+        return (gamma - 1) * coefficient / density
 
 
-DiffusionTerm = Resistivity | Viscosity | Conduction
+def quantities(state: State) -> Expr:
+    """``(v, B, T)``."""
+    temperature = state.pressure * state.specific_volume
+    return as_vector([*state.velocity, *state.magnetic_field, temperature])
+
+
+def state_of(values: Expr, density: Expr, gamma: Expr | float) -> State:
+    """The state of given `quantities` and density."""
+    velocity, field = (_part(values, rows) for rows in (VELOCITY, FIELD))
+    return State.from_primitive(density, velocity, field, density * values[TEMPERATURE[0]], gamma)
+
+
+def _part(vector: Expr, rows: Sequence[int]) -> Expr:
+    return as_vector([vector[i] for i in rows])
+
+
+class DiffusiveFlux:
+    """The sum of some terms, for only those quantities that they act on.
+
+    Its *values* are those `rows` of ``(v, B, T)``. What it *carries* is the flux of each, and then
+    the work that the first two kinds do, which is kept apart from the heat that is conducted.
+
+    Attributes
+    ----------
+    width, columns
+        The number of values, and of what is carried.
+    heat
+        The place of T among the values, or ``None`` without conduction.
+    """
+
+    def __init__(self, terms: Sequence[DiffusionTerm]) -> None:
+        self.terms = tuple(terms)
+        self.rows = tuple(sorted({row for term in terms for row in term.rows}))
+        self.width = len(self.rows)
+        self.heat = self.width - 1 if TEMPERATURE[0] in self.rows else None
+        self._working = range(self.width if self.heat is None else self.heat)
+        self.columns = self.width + bool(self._working)
+
+    def values(self, state: State) -> Expr:
+        """What the terms take the gradient of."""
+        return _part(quantities(state), self.rows)
+
+    def with_values(self, state: State, values: Expr) -> State:
+        """The state that differs from another in its `values` alone."""
+        return state_of(self._spread(values, quantities(state)), state.density, state.gamma)
+
+    def __call__(self, coefficients: Expr, state: State, gradient: Expr, direction: Expr) -> Expr:
+        """The flux of each value, given each term's coefficient and the values' gradient."""
+        total: list = [0] * self.width
+        for number, term in enumerate(self.terms):
+            places = [self.rows.index(row) for row in term.rows]
+            own = as_tensor([[gradient[i, axis] for axis in range(3)] for i in places])
+            for i, flux in zip(
+                places, term.flux(coefficients[number], state, own, direction), strict=True
+            ):
+                total[i] += flux
+        return as_vector(total)
+
+    def carried(self, flux: Expr, values: Expr) -> Expr:
+        """A flux, and the work that it does on some values: ``v·τ``, and Poynting's flux."""
+        work = [sum(values[i] * flux[i] for i in self._working)] if self._working else []
+        return as_vector([*flux, *work])
+
+    def rate(self, carried: Expr) -> Expr:
+        """The rate of ``(ρ, ρv, B, E)``, from minus the divergence of what is `carried`."""
+        parts = self._spread(carried, zero(QUANTITIES))
+        energy = parts[TEMPERATURE[0]] + (carried[self.width] if self._working else 0)
+        return conserved(0, _part(parts, VELOCITY), _part(parts, FIELD), energy)
+
+    def diffusivities(self, coefficients: Sequence[Expr], density: Expr, gamma: Expr) -> list[Expr]:
+        """One for each quantity that diffuses."""
+        sums: dict[range, Any] = {}
+        for term, coefficient in zip(self.terms, coefficients, strict=True):
+            sums[term.rows] = sums.get(term.rows, 0) + term.diffusivity(coefficient, density, gamma)
+        return list(sums.values())
+
+    def conductivity(self, coefficients: Any) -> Any:
+        """The sum of all κ."""
+        return sum(coefficients[i] for i, term in enumerate(self.terms) if term.rows == TEMPERATURE)
+
+    def squared_size(self, change: Expr, state: State) -> Expr:
+        """That of a change of the values, beside the gas pressure of a state."""
+        inverse = 1 / state.pressure
+        scales = [state.density * inverse] * 3 + [inverse] * 3 + [(state.density * inverse) ** 2]
+        return sum(scales[row] * change[i] * change[i] for i, row in enumerate(self.rows))
+
+    def limited(self, carried: Expr, outward: Expr, inward: Expr) -> Expr:
+        """What crosses a face, with no more heat than the cell on either side can give."""
+        parts = list(carried)
+        if self.heat is not None:
+            parts[self.heat] = max_value(min_value(parts[self.heat], outward), -inward)
+        return as_vector(parts)
+
+    def _spread(self, values: Expr, others: Expr) -> Expr:
+        places = {row: i for i, row in enumerate(self.rows)}
+        return as_vector(
+            [values[places[r]] if r in places else others[r] for r in range(QUANTITIES)]
+        )

@@ -1,0 +1,147 @@
+"""The kernels that add stiff diffusion to a Runge–Kutta stage, by RKL2.
+
+Each stage of SSPRK3 first runs without diffusion. The state then goes once more from the step's
+start to the stage's time, under diffusion and the mean rate at which all else has changed it. That
+is of second order, and keeps a balance of the two however stiff it is.
+"""
+
+from pymbolic.primitives import Comparison
+from ufl import as_vector, conditional, gt, lt, max_value, min_value, ne, zero
+from ufl.classes import Zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX, MIN, KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.filter_kernel import CellFilter
+from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.diffusion import EachRate, share_heat
+from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage
+from firedrake_mhd.physics.equations import ENERGY
+from firedrake_mhd.problem import Problem
+
+#: The nodal arrays that super-steps keep: the change by all but diffusion, the change by
+#: diffusion, and the whole rate at the start, times the span.
+ARRAYS = ("other_change", "diffused", "first_change")
+
+
+def _nodal(cell: Cell, name: str, *, written: bool = True, is_level: bool = False) -> Array:
+    rows = cell.entropy_row + is_level
+    return cell.k.cell_argument(name, rows, written=written).view(0, cell.size)
+
+
+def super_stage(
+    k: KernelBuilder, problem: Problem, stage: Expr, weights: Expr, each_rate: EachRate
+) -> None:
+    """One stage of RKL2, which overwrites the last but one. ``advanced`` lacks diffusion."""
+    assert problem.diffusion is not None
+    cell, stage, weights = Cell(k, problem), k.parameter(stage), k.parameter(weights)
+    start, advanced = (
+        _nodal(cell, name, written=False, is_level=True) for name in ("start", "advanced")
+    )
+    others, diffused, first_change = (_nodal(cell, name) for name in ARRAYS)
+    result, nothing = cell.result.view(0, cell.size), zero(cell.size)
+    _, last, earlier, of_rate, of_first, stretch = (weights[w.value] for w in SuperStage)
+
+    is_first = Comparison(weights.places[SuperStage.FIRST], ">", 0.0)
+    with k.only_if(is_first), k.each(cell.nodes) as n:
+        inherited = (1 - stage[Stage.START_WEIGHT.value]) * diffused[n]
+        inherited = conditional(gt(stage[Stage.FIRST.value], 0), nothing, inherited)
+        k.set(others[n], advanced[n] - start[n] - inherited)
+
+    def store(n: Scalar, rate: Expr) -> None:
+        change = k.variable(stage[Stage.SPAN.value] * rate + others[n])
+        with k.only_if(is_first):
+            k.set(first_change[n], change)
+        # A step that failed may have left anything in the result.
+        moved = conditional(ne(earlier, 0), earlier * (result[n] - start[n]), nothing)
+        moved += last * (cell.current[n] - start[n]) + of_rate * change + of_first * first_change[n]
+        k.set(result[n], start[n] + moved)
+        with k.only_if(Comparison(weights.places[SuperStage.STRETCH], ">", 0.0)):
+            k.set(diffused[n], stretch * (result[n] - start[n]))
+
+    coldest, flux = each_rate(cell, store), problem.diffusion.flux
+    if flux.heat is None or coldest is None:
+        return
+    cooled = k.reduction(MIN)
+    with k.only_if(is_first), k.each(cell.nodes) as n:
+        k.accumulate({cooled: flux.values(cell.equations.state(start[n] + others[n]))[flux.heat]})
+    lowered = max_value(min_value(abs(coldest), cooled), 0)
+    k.set(cell.result[cell.entropy_row], conditional(lt(coldest, 0), -lowered, lowered))
+
+
+def finish_super_step(k: KernelBuilder, problem: Problem, stage: Expr) -> None:
+    """Replace the stage's result by the last stage of RKL2, apply Hp, and amend the report."""
+    assert problem.diffusion is not None
+    cell, stage = Cell(k, problem), k.parameter(stage)
+    start = _nodal(cell, "start", written=False, is_level=True)
+    others, diffused = (_nodal(cell, name) for name in ARRAYS[:2])
+    is_last = Comparison(stage.places[Stage.LAST], ">", 0.0)
+    with k.only_if(is_last):
+        _report_bend(cell, start, diffused)
+    # What does not diffuse is kept as the stage left it, to the last bit.
+    changes = cell.equations.rate(problem.diffusion.flux.rate(cell.current[0]))
+    with k.staged(cell.result, cell.entropy_row) as result:
+        state, advanced = result.view(0, cell.size), cell.result.view(0, cell.size)
+        with k.each(cell.nodes) as n:
+            parts = (advanced if isinstance(c, Zero) else cell.current for c in changes)
+            k.set(state[n], as_vector([part[n, c] for c, part in enumerate(parts)]))
+        if problem.diffusion.flux.heat is not None:
+            _undo_overshoot(cell, state)
+        cell_filter = CellFilter(k, problem, cell.geometry, state)
+        cell_filter.scan(entropy=True)
+        cell_filter.enforce(k.variable(0.0))
+        with k.each(cell.nodes) as n:
+            k.set(diffused[n], state[n] - start[n] - others[n])
+        k.set(cell.result[cell.entropy_row], cell_filter.least_entropy)
+        limiting, most, failure, filtered = (
+            cell.report[row.value]
+            for row in (Report.LIMITING, Report.MAX_LIMITING, Report.FAILURE, Report.FILTERED)
+        )
+        both = 1 - (1 - limiting) * cell_filter.factor
+        is_new = conditional(
+            gt(limiting, 0), 0.0, conditional(gt(both, 0), cell.geometry.live, 0.0)
+        )
+        k.update(
+            {
+                limiting: conditional(gt(1, cell_filter.factor), both, limiting),
+                most: max_value(most, both),
+                failure: conditional(gt(failure, 0), failure, cell_filter.failure),
+                filtered: filtered + is_new,
+            }
+        )
+        with k.only_if(is_last):
+            cell.report_final(state, cell_filter.least_pressure)
+
+
+def _undo_overshoot(cell: Cell, state: Array) -> None:
+    """Move heat to the nodes that RKL2 has left colder than conduction can."""
+    coldest, energy = max_value(cell.own[cell.entropy_row], 0), ENERGY.start
+
+    def room(n: Scalar) -> Expr:
+        node = cell.equations.state(state[n])
+        return (node.pressure - node.density * coldest) / (node.gamma - 1)
+
+    share_heat(cell, room, lambda n, gain: cell.k.set(state[n, energy], state[n, energy] + gain))
+
+
+def _report_bend(cell: Cell, start: Array, extrapolated: Array) -> None:
+    """Compare the result with the straight line through the first half of its path."""
+    k, state_of = cell.k, cell.equations.state
+    assert cell.problem.diffusion is not None
+    flux, mean = cell.problem.diffusion.flux, state_of(cell.mean())
+    bend, variation = k.reduction(MAX), k.reduction(MAX)
+    with k.each(cell.nodes) as n:
+        end = flux.values(cell.state_at(n))
+        straight, first, centre = (
+            flux.squared_size(flux.values(other) - end, mean)
+            for other in (state_of(start[n] + extrapolated[n]), state_of(start[n]), mean)
+        )
+        k.accumulate({bend: straight, variation: max_value(first, centre)})
+    report = k.cell_argument("diffusion_report", len(DiffusionReport), written=True)
+    k.update(
+        {
+            report[DiffusionReport.BEND.value]: bend,
+            report[DiffusionReport.VARIATION.value]: variation,
+        }
+    )

@@ -1,0 +1,305 @@
+"""Diffusion in two passes, between which each face's two sides learn of each other.
+
+The first takes the gradient, and leaves the divergence of its flux within the cell, and the cell's
+half of the flux through its faces. The second joins the halves. It is part of whatever kernel
+needs the rate.
+"""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import reduce
+
+import numpy as np
+from ufl import as_tensor, as_vector, conditional, dot, gt, lt, max_value, min_value, outer, zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.records import DiffusionReport, Evaluation
+from firedrake_mhd.meshes import gradients
+from firedrake_mhd.physics import heat_limits
+from firedrake_mhd.physics.contact import is_open
+from firedrake_mhd.physics.diffusion import DiffusiveFlux
+from firedrake_mhd.physics.equations import pad
+from firedrake_mhd.problem import Problem
+
+#: Hands a function the diffusive rate of all components at each node of a cell. With
+#: conduction, it returns the least temperature that can have reached the cell, which is negated
+#: if a boundary is cooling it.
+EachRate = Callable[[Cell, Callable[[Scalar, Expr], None]], Expr | None]
+
+
+class HeatColumn(IntEnum):
+    """What follows the flux at a face point, if heat is conducted."""
+
+    ALLOWANCE = 0  #: the most heat that may leave this side
+    COLDEST = 1  #: the least temperature of its cell, or minus that of a boundary which takes heat
+
+
+def face_columns(flux: DiffusiveFlux) -> int:
+    """How many values one side keeps at a face point."""
+    return flux.columns + (0 if flux.heat is None else len(HeatColumn))
+
+
+def inner_rows(problem: Problem) -> int:
+    """How many values the first pass leaves in a cell: its nodes' rates, then its conductance."""
+    assert problem.diffusion is not None
+    return problem.discretisation.cell.node_count * problem.diffusion.flux.columns + 1
+
+
+def record_rows(problem: Problem, cells: np.ndarray) -> np.ndarray:
+    """``[cell, row]``: ``1/h²``, whether each face is open, and the coefficients' fields."""
+    assert problem.diffusion is not None
+    d = problem.discretisation
+    masks = [b.faces[cells] for b in problem.boundaries if is_open(b.condition)]
+    fields = problem.diffusion.coefficients.field_values(d.degree, d.cell.nodes, cells)
+    parts = [gradients.inverse_areas(d)[cells, None], *([sum(masks)] if masks else [])]
+    return np.hstack([*parts, fields.reshape(len(cells), fields.shape[1] * fields.shape[2])])
+
+
+def first_pass(k: KernelBuilder, problem: Problem, evaluation: Expr) -> None:
+    """Fill ``inner_rates`` and ``outgoing``, and report, given the `Evaluation`."""
+    cell = _FirstPass(k, problem)
+    is_first, inherits = (gt(k.parameter(evaluation)[flag.value], 0) for flag in Evaluation)
+    cell.read_nodes()
+    cell.read_faces()
+    cell.differentiate()
+    cell.send(inherits)
+    cell.take_divergence()
+    cell.report_stiffness(is_first)
+
+
+class _FirstPass(Cell):
+    """One array holds the gradient and later its flux, then half of each jump, then the values."""
+
+    def __init__(self, k: KernelBuilder, problem: Problem) -> None:
+        super().__init__(k, problem)
+        assert problem.diffusion is not None
+        self.diffusion, self.flux = problem.diffusion, problem.diffusion.flux
+        reference, nodes, flux = self.reference, self.nodes, self.flux
+        self._has_open_faces = any(is_open(b.condition) for b in problem.boundaries)
+        first_field = 1 + self._has_open_faces * reference.face_count
+        field_count = self.diffusion.coefficients.field_count
+        self._record = k.cell_argument("record", first_field + nodes * field_count)
+        self._fields = self._record.view(first_field, field_count) if field_count else None
+        self._inner_rates = k.cell_argument("inner_rates", inner_rows(problem), written=True)
+        columns, points = face_columns(flux), reference.face_point_count
+        self._outgoing = k.cell_argument("outgoing", points * columns, written=True).view(
+            0, columns
+        )
+
+        self._fluxes = k.shared((reference.dimension + 1) * nodes + points, flux.columns)
+        self._slopes = self._fluxes.part(0, flux.width)
+        self._half_jumps = self._slopes.from_row(reference.dimension * nodes)
+        self._values = self._half_jumps.from_row(points)
+        self._coefficients = k.shared(nodes, len(flux.terms))
+        self._highest = [k.reduction(MAX) for _ in flux.terms]
+        self._negative, self._checksum = k.reduction(MAX), k.reduction(SUM)
+        self._thinnest = k.reduction(MIN)
+        if flux.heat is not None:
+            self._coldest, self._mean_temperature = k.reduction(MIN), k.reduction(SUM)
+
+    def read_nodes(self) -> None:
+        k, flux = self.k, self.flux
+        with k.each(self.nodes) as n:
+            state, values = self.state_at(n), flux.values(self.state_at(n))
+            fields = self._fields[n] if self._fields else None
+            coefficients = k.variable(self.diffusion.coefficients(self.current[n], fields=fields))
+            negative = [conditional(lt(c, 0), i + 1.0, 0.0) for i, c in enumerate(coefficients)]
+            found = dict(zip(self._highest, coefficients, strict=True))
+            found |= {self._negative: reduce(max_value, negative), self._thinnest: state.density}
+            found[self._checksum] = sum(coefficients)
+            if flux.heat is not None:
+                found[self._coldest] = values[flux.heat]
+                found[self._mean_temperature] = self.geometry.weight(n) * values[flux.heat]
+            k.accumulate(found, also={self._values[n]: values, self._coefficients[n]: coefficients})
+
+    def read_faces(self) -> None:
+        k, flux = self.k, self.flux
+        with k.each(self.reference.face_point_count) as j:
+            other, own = self.equations.state(self.behind(j)), self._values[self._node_of(j)]
+            half_jump = 0.5 * (flux.values(other) - own)
+            found = {self._thinnest: other.density}
+            if flux.heat is not None:
+                found[self._coldest] = (own + half_jump)[flux.heat]
+            k.accumulate(found, also={self._half_jumps[j]: half_jump})
+
+    def differentiate(self) -> None:
+        """Along the reference axes, and then along the mesh's."""
+        k, reference, size = self.k, self.reference, self.reference.dimension
+        matrix = np.concatenate(gradients.lifted_derivatives(reference))
+        with each_product(k, matrix, self._half_jumps) as (row, slope):
+            k.set(self._slopes[row], slope)
+        with k.each(self.nodes) as n:
+            slopes = [self._slopes[r * self.nodes + n] for r in range(size)]
+            axes = self.geometry.gradients(n, np.eye(size))
+            gradient = dot(as_tensor(slopes).T, as_tensor(axes))
+            k.update({slope: gradient[:, axis] for axis, slope in enumerate(slopes)})
+
+    def send(self, inherits: Expr) -> None:
+        """Half of this side's flux at each face point, times the area."""
+        k, flux, reference, geometry = self.k, self.flux, self.reference, self.geometry
+        if flux.heat is not None:
+            conductivity, inverse_area = flux.conductivity(self._highest), self._record[0]
+            # The stages of RKL2 overshoot, and would wear away a bound of their own.
+            coldest = conditional(inherits, abs(self.own[self.entropy_row]), self._coldest)
+            coldest = k.variable(max_value(coldest, 0))
+            spare = self._mean_temperature - coldest
+            allowance = k.variable(
+                heat_limits.allowance(conductivity, spare, inverse_area, reference.degree)
+            )
+            scale = gradients.stiffness(reference) / gradients.DECAY_LIMIT
+            k.set(self._inner_rates[self.nodes * flux.columns], scale * inverse_area * conductivity)
+        with k.each(reference.face_point_count) as j:
+            n, half_jump = self._node_of(j), self._half_jumps[j]
+            gradient, (normal, area) = self._gradient(n), geometry.face(j)
+            extra = gradients.penalty(reference) * area * geometry.inverse_jacobian(n) * half_jump
+            if self._has_open_faces:
+                faces = k.table(np.arange(reference.face_point_count) // reference.points_per_face)
+                extra -= self._record[1 + k.index(faces[j])] * dot(gradient, normal)
+            gradient += outer(extra, normal)
+            half = flux(self._coefficients[n], self.state_at(n), gradient, 0.5 * area * normal)
+            # Work on the other side's values makes the heat that each cell gains a sum of squares.
+            carried = flux.carried(half, self._values[n] + 2 * half_jump)
+            limits = [] if flux.heat is None else [area * allowance, coldest]
+            k.set(self._outgoing[j], as_vector([*carried, *limits]))
+
+    def take_divergence(self) -> None:
+        k, flux, size = self.k, self.flux, self.reference.dimension
+        with k.each(self.nodes) as n:
+            arguments = self._coefficients[n], self.state_at(n), self._gradient(n)
+            k.update(
+                {
+                    self._fluxes[r * self.nodes + n]: flux.carried(
+                        flux(*arguments, direction), self._values[n]
+                    )
+                    for r, direction in enumerate(self.geometry.metric(n))
+                }
+            )
+        rates = self._inner_rates.view(0, flux.columns)
+        within = self.reference.divergence[:, : size * self.nodes]
+        with each_product(k, within, self._fluxes) as (n, total):
+            k.set(rates[n], total)
+
+    def report_stiffness(self, is_first: Expr) -> None:
+        report = self.k.cell_argument("diffusion_report", len(DiffusionReport), written=True)
+        diffusivities = self.flux.diffusivities(self._highest, self._thinnest, self.equations.gamma)
+        rate = (
+            gradients.stiffness(self.reference) * self._record[0] * reduce(max_value, diffusivities)
+        )
+        at_start = {
+            DiffusionReport.FIRST_RATE: rate,
+            DiffusionReport.NEGATIVE: self._negative,
+            DiffusionReport.CHECKSUM: self._checksum,
+        }
+        rows = {
+            report[r.value]: conditional(is_first, v, report[r.value]) for r, v in at_start.items()
+        }
+        highest = report[DiffusionReport.RATE.value]
+        self.k.update(rows | {highest: conditional(is_first, rate, max_value(highest, rate))})
+
+    def _node_of(self, j: Scalar) -> Scalar:
+        return self.k.index(self.k.table(self.reference.face_nodes.ravel())[j])
+
+    def _gradient(self, n: Scalar) -> Expr:
+        """``[value, axis]``, with three axes."""
+        slopes = [self._slopes[axis * self.nodes + n] for axis in range(self.reference.dimension)]
+        return as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
+
+
+def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | None:
+    """Hand `store` the rate at each node, once the `first_pass` and its exchange are done."""
+    k, reference, problem = cell.k, cell.reference, cell.problem
+    assert problem.diffusion is not None
+    flux, points = problem.diffusion.flux, reference.face_point_count
+    columns, heat = face_columns(flux), flux.heat
+    inner = k.cell_argument("inner_rates", inner_rows(problem))
+    outgoing = k.cell_argument("outgoing", points * columns).view(0, columns)
+    faces, across = k.whole_argument("face_values"), k.cell_argument("across", points, integer=True)
+
+    def finish(n: Scalar, carried: Expr) -> None:
+        store(n, cell.equations.rate(flux.rate(carried)))
+
+    with k.scope():
+        crossing = k.shared(points, flux.columns)
+        bound, coldest = (None if heat is None else k.reduction(MIN) for _ in range(2))
+        with k.each(points) as j:
+            own, other = outgoing[j], k.strided(faces, across[j], columns)
+            net = as_vector([own[c] - other[c] for c in range(flux.columns)])
+            found = {}
+            if coldest is not None and bound is not None:
+                most, least = (flux.columns + column for column in HeatColumn)
+                net = flux.limited(net, own[most], other[most])
+                found[coldest] = min_value(own[least], abs(other[least]))
+                # A boundary that takes heat may be growing colder than any node.
+                found[bound] = min_value(own[least], other[least])
+            k.accumulate(found, also={crossing[j]: net})
+        if coldest is None:
+            _add_faces(cell, crossing, inner.view(0, flux.columns), finish)
+            return None
+        rates = k.nodal(flux.columns)
+        _add_faces(cell, crossing, inner.view(0, flux.columns), lambda n, v: k.set(rates[n], v))
+
+    def room(n: Scalar) -> Expr:
+        temperature, conductance = (
+            flux.values(cell.state_at(n))[heat],
+            inner[cell.nodes * flux.columns],
+        )
+        return heat_limits.room(rates[n, heat], conductance, temperature, bound)
+
+    def heated(n: Scalar, gain: Expr) -> None:
+        k.set(rates[n, heat], rates[n, heat] + gain)
+        finish(n, rates[n])
+
+    share_heat(cell, room, heated)
+    return conditional(lt(bound, 0), -coldest, coldest)
+
+
+def _add_faces(
+    cell: Cell, crossing: Array, within: Array, store: Callable[[Scalar, Expr], None]
+) -> None:
+    """Hand `store` minus the whole divergence, corrected for the cell's mass matrix."""
+    k, geometry, lift = cell.k, cell.geometry, gradients.lift(cell.reference)
+    if geometry.inverse_mass is None:
+        with each_product(k, lift, crossing) as (n, lost):
+            store(n, geometry.inverse_jacobian(n) * (within[n] - lost))
+        return
+    residual = k.shared(cell.nodes, crossing.columns)
+    with each_product(k, lift, crossing) as (n, lost):
+        k.set(residual[n], within[n] - lost)
+    with k.each(cell.nodes) as n:
+        total = k.variable(zero(crossing.columns))
+        with k.repeat(cell.nodes) as m:
+            k.set(total, total + geometry.inverse_mass[n, m] * residual[m])
+        store(n, total)
+
+
+def share_heat(
+    cell: Cell, room_at: Callable[[Scalar], Expr], store: Callable[[Scalar, Expr], None]
+) -> None:
+    """Hand `store` what each node gains, as those with room make up for those without."""
+    k, room = cell.k, cell.k.nodal()
+    means = k.reduction(SUM, 2)
+    with k.each(cell.nodes) as n:
+        own = room_at(n)
+        parts = as_vector([max_value(-own, 0), max_value(own, 0)])
+        k.accumulate({means: cell.geometry.weight(n) * parts}, also={room[n]: own})
+    with k.each(cell.nodes) as n:
+        store(n, heat_limits.shared_out(room[n], *means))
+
+
+def given_rate(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr:
+    """In place of the `second_pass`, where the weak forms have been assembled."""
+    given = cell.k.cell_argument("diffusive_rate", cell.entropy_row + 1)
+    with cell.k.each(cell.nodes) as n:
+        store(n, given.view(0, cell.size)[n])
+    return given[cell.entropy_row]
+
+
+def add_step(each_rate: EachRate | None, cell: Cell, state: Array, step: Expr) -> None:
+    """Add a step of diffusion to a state. Without a rate, super-steps will add it later."""
+    if each_rate:
+        each_rate(cell, lambda n, rate: cell.k.set(state[n], state[n] + step * rate))

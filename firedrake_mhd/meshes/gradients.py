@@ -1,0 +1,65 @@
+"""The DG gradient on the reference cell, and how stiff the diffusion is that is made from it."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+from scipy.linalg import eigh
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
+
+#: SSPRK3 is stable for a mode that decays at up to this rate times the step.
+DECAY_LIMIT = 2.51
+
+
+def penalty(cell: ReferenceCell) -> float:
+    """What half a jump, over the cell's height, adds to the gradient on a face.
+
+    Any positive value is stable and of full order. At degree 0 it would be a diffusion of its own.
+    """
+    return float(cell.degree)
+
+
+def lift(cell: ReferenceCell) -> np.ndarray:
+    """``[node, face point]``: the inverse mass matrix, times the faces' mass matrices."""
+    return -cell.divergence[:, cell.dimension * cell.node_count :]
+
+
+def lifted_derivatives(cell: ReferenceCell) -> np.ndarray:
+    """``[axis, node, column]``: from half the jump at each face point, then the nodal values."""
+    normals = np.repeat(cell.face_normals, cell.points_per_face, axis=0)
+    return np.concatenate([lift(cell) * normals.T[:, None], cell.derivatives], axis=2)
+
+
+def inverse_areas(d: Discretisation) -> np.ndarray:
+    """``[owned cell]``: the ``1/h²`` that goes with `stiffness`, where it is largest."""
+    geometry, owned = d.geometry, slice(d.cell_count)
+    gradients = d.cell.directions @ geometry.metric[owned] / geometry.jacobian[owned, :, None, None]
+    if d.cell.simplex:
+        return (gradients**2).sum(axis=(2, 3)).max(axis=1)
+    return np.abs(gradients @ gradients.swapaxes(2, 3)).sum(axis=(2, 3)).max(axis=1)
+
+
+@cache
+def stiffness(cell: ReferenceCell) -> float:
+    """The highest rate of decay at unit diffusivity, over the cell's `inverse_areas`.
+
+    The stiffest modes are even or odd about each face, and a simplex is stiffest when it is flat.
+    """
+    if not cell.simplex and cell.dimension > 1:
+        return stiffness(reference_cell(1, False, cell.degree))
+    points, derivatives = cell.face_point_count, lifted_derivatives(cell)
+    on_faces = np.eye(cell.node_count)[cell.face_nodes.ravel()]
+    # The gradients of the reference coordinates, in a cell that is thin along one direction.
+    shapes = [np.array(s) for s in product((0, 1), repeat=cell.dimension) if any(s)]
+    shapes += [np.ones(cell.dimension)] if cell.dimension < 3 else [np.array([1, 1, -1])]
+    highest = 0.0
+    for is_odd, shape in product(product((0, 1), repeat=cell.face_count), shapes):
+        half_jumps = -np.repeat(is_odd, cell.points_per_face)[:, None] * on_faces
+        slope = np.tensordot(shape, derivatives[:, :, :points] @ half_jumps + cell.derivatives, 1)
+        weights = penalty(cell) * np.repeat((cell.face_normals @ shape) ** 2, cell.points_per_face)
+        energy = slope.T @ cell.mass @ slope - cell.mass @ (lift(cell) * weights) @ half_jumps
+        rate = eigh(energy, cell.mass, eigvals_only=True)[-1]
+        highest = max(highest, rate / ((cell.directions @ shape) ** 2).sum())
+    return float(highest)
