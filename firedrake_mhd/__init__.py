@@ -36,6 +36,8 @@ _HOMES = {
     "VTKOutput": "outputs",
     "Viscosity": "physics.diffusion",
     "Wall": "physics.boundaries",
+    "from_grid": "problem.grids",
+    "from_solution": "outputs.transfer",
     "load_checkpoint": "outputs.checkpoint_file",
     "overview": "outputs.plotting",
     "plot": "outputs.plotting",

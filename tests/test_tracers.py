@@ -264,7 +264,7 @@ def test_the_order_on_bent_cells(cell, degree):
 
         def at(t, x=x, y=y):
             density = 1 + 0.2 * fd.sin(2 * fd.pi * (x + y - 1.5 * t))
-            dye = wave(x - t) * wave(y - t / 2)
+            dye = (wave(x - t) + wave(y - t / 2)) / 2
             return Primitive(density=density, pressure=1, velocity=(1, 0.5), tracers={"dye": dye})
 
         solver = MHDSolver(mesh, at(0), degree=degree)
