@@ -55,7 +55,9 @@ def one_sided(expression: Expr, discretisation: Discretisation, degree: int | No
 
     `Sampled` data are taken at the nodes of the scheme, or at those of another `degree`.
     """
-    mesh, degree = discretisation.mesh, degree or max(discretisation.degree, 1)
+    mesh, cell = discretisation.mesh, discretisation.cell
+    # Degree 0 has no gradients or face values, so it takes the least that has a node at the centre.
+    degree = degree or cell.degree or (cell.dimension + 1 if cell.simplex else 2)
     expression = substitute(
         expression, lambda e: e.of_degree(degree) if isinstance(e, Sampled) else None
     )

@@ -41,7 +41,7 @@ def square():
     return box("triangle", 7, periodic="")
 
 
-@pytest.mark.parametrize("degree", [1, 3, 5])
+@pytest.mark.parametrize("degree", [0, 1, 3, 5])
 def test_a_polynomial_is_reproduced_from_uneven_descending_and_short_axes(square, degree):
     def exact(x, y):
         return np.stack([1 + x + 2 * y, (x - 0.4) ** 2 - y**2 + x * y], axis=-1)
