@@ -12,6 +12,7 @@ from support import code_of_everything, difference, distance, explosion, orders,
 
 from firedrake_mhd import (
     BoundaryCondition,
+    Conduction,
     Dirichlet,
     Gravity,
     HistoryOutput,
@@ -21,6 +22,8 @@ from firedrake_mhd import (
     PositivityError,
     Primitive,
     Reflecting,
+    Resistivity,
+    Viscosity,
     VTKOutput,
     load_checkpoint,
     plot,
@@ -86,7 +89,7 @@ def dyed_atmosphere():
 
 @pytest.mark.filterwarnings("ignore:OpenCL finds no GPU")
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_tube_of_shocks_keeps_its_tracers_and_is_not_changed_by_them(backend):
+def test_a_tube_of_shocks_keeps_its_tracers(backend):
     def run(backend, **tracers):
         solver = MHDSolver(mesh, dyed(explosion(mesh), **tracers), degree=2, backend=backend)
         before = mass(solver) if tracers else None
@@ -100,9 +103,7 @@ def test_a_tube_of_shocks_keeps_its_tracers_and_is_not_changed_by_them(backend):
     assert mass(solver) == pytest.approx(before, rel=1e-13)
     assert -1e-14 < values(solver)[0] < values(solver)[-1] < 1 + 1e-14
     np.testing.assert_allclose(values(solver, AWKWARD), 0.3, rtol=1e-13)
-    if backend == "cpu":
-        assert difference(solver, run("cpu")[0]) < 1e-8
-    else:
+    if backend != "cpu":
         np.testing.assert_allclose(values(solver), values(run("cpu", **tracers)[0]), atol=1e-7)
 
 
@@ -210,6 +211,17 @@ def test_a_file_of_version_3_opens_whole():
 
 
 @pytest.mark.slow
+def test_tracers_do_not_change_the_gas():
+    mesh = box("quadrilateral", 8)
+    edge = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 0)
+    solvers = [MHDSolver(mesh, dyed(explosion(mesh), **c), degree=2) for c in ({}, {"dye": edge})]
+    for solver in solvers:
+        solver.run(0.005)
+    assert solver.statistics.filtered_share > 0.05
+    assert difference(*solvers) < 1e-8
+
+
+@pytest.mark.slow
 def test_a_restart_repeats_a_dyed_run_that_uses_everything(tmp_path):
     whole = dyed_atmosphere()
     whole.run(0.05)
@@ -270,7 +282,7 @@ def test_the_order_on_bent_cells(cell, degree):
         solver = MHDSolver(mesh, at(0), degree=degree)
         solver.run(0.2, progress=False)
         errors.append(distance(solver, solver.tracers["dye"], at(0.2).tracers["dye"]))
-    print(cell, degree, errors, orders(errors))
+    print(f"{cell}, P{degree}: order {orders(errors)[0]:.2f}")
     assert orders(errors) > degree + 0.5
 
 
@@ -346,3 +358,28 @@ def test_ranks_share_the_inflow_range(tmp_path):
     np.testing.assert_allclose(values(shared), values(alone), atol=1e-11)
     arrays = ElementTree.parse(path / "v" / "v_0.pvtu").iter("PDataArray")
     assert AWKWARD in {array.get("Name") for array in arrays}
+
+
+@pytest.mark.slow
+def test_a_rising_inflow_is_not_held_back():
+    def pulse(t):
+        return fd.conditional(t > 0, fd.sin(3 * t) ** 6, 0)
+
+    mesh = box("interval", 64, periodic="")
+    (x,) = fd.SpatialCoordinate(mesh)
+    sides = {1: Dirichlet(lambda t: stream(pulse(t))), 2: Outflow()}
+    solver = MHDSolver(mesh, stream(0), degree=3, boundaries=sides)
+    solver.run(0.9, progress=False)
+    assert distance(solver, solver.tracers["dye"], pulse(0.9 - x)) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("strength", [1e-3, 1])
+def test_diffusion_leaves_tracers_to_the_flow(backend, strength):
+    terms = [Resistivity(strength), Viscosity(strength), Conduction(strength)]
+    solver = ring(16, diffusion=terms, backend=backend)
+    solver.run(0.1, progress=False)
+    (x,) = fd.SpatialCoordinate(solver.mesh)
+    assert distance(solver, solver.tracers["dye"], wave(x - 0.1)) < 5e-4
+    assert mass(solver) == pytest.approx(1, rel=1e-12)

@@ -108,7 +108,7 @@ def test_bad_grids_are_refused(square):
 
 def shocked(mesh, degree=2, **options):
     edge = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 0)
-    initial = Primitive(**vars(explosion(mesh)) | {"tracers": {"dye": edge}})
+    initial = Primitive(**vars(explosion(mesh)) | {"tracers": {"dye": edge, "even": 0.3}})
     solver = MHDSolver(mesh, initial, degree=degree, **options)
     solver.run(0.01)
     return solver
@@ -203,5 +203,5 @@ def test_orszag_tang_survives_a_round_trip_through_arrays(t):
     again.run(0.5 - t, progress=False)
     reference = errors.orszag_tang_reference()["rho"]
     misses = [np.abs(errors.mean_density(s, (64, 64)) - reference).mean() for s in (direct, again)]
-    print(t, misses)
+    print(f"from t = {t}: error {misses[1]:.6f}, against {misses[0]:.6f}")
     assert misses[1] == pytest.approx(misses[0], rel=0.1)
