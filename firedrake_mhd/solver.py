@@ -8,7 +8,6 @@ from numbers import Real
 from os import PathLike
 from typing import Any
 
-import numpy as np
 from firedrake import Constant, Function
 from ufl import Measure
 from ufl.core.expr import Expr
@@ -19,6 +18,7 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.outputs import running
 from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.outputs.resuming import resumed_fields, resumed_problem
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
@@ -26,7 +26,7 @@ from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.physics.sources import Source
-from firedrake_mhd.problem import Equilibrium, Problem, checked_sources
+from firedrake_mhd.problem import Equilibrium, Problem
 from firedrake_mhd.problem.boundary_checks import (
     require_sliding_walls,
     warn_if_field_crosses_mirror,
@@ -152,20 +152,8 @@ class MHDSolver:
             )
         _require_choices(checkpoint.riemann, backend)
         d = Discretisation(checkpoint.mesh, checkpoint.degree)
-        problem = _resumed_problem(d, checkpoint, boundaries, sources, diffusion)
-        state = Function(d.space, name="state").assign(checkpoint.state)
-        check_state(problem, state, "the checkpoint's state")
-        evolved = Evolved(
-            problem, state, checkpoint.tracers, checkpoint.auxiliary, checkpoint.carrier
-        )
-        if problem.surroundings:
-            problem.surroundings.fractions = (
-                checkpoint.outer_fractions or evolved.frozen_fractions()
-            )
-            # An open run that saved nothing of its surroundings held none.
-            outside = checkpoint.surroundings
-            hold = outside is not None or not checkpoint.set_up.has_open_sides
-            problem.surroundings.take(state if outside is None else outside, hold=hold)
+        problem = resumed_problem(d, checkpoint, boundaries, sources, diffusion)
+        evolved = resumed_fields(problem, checkpoint)
         solver = cls.__new__(cls)
         solver._start(problem, evolved, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         return solver
@@ -430,43 +418,6 @@ class MHDSolver:
     def floors(self) -> Floors:
         """The ``density`` and ``pressure`` floors and the ``entropy_tolerance`` in force."""
         return self.problem.floors
-
-
-def _resumed_problem(
-    d: Discretisation,
-    checkpoint: Checkpoint,
-    boundaries: Any,
-    sources: Sequence[Source] | None,
-    diffusion: Sequence[DiffusionTerm] | None,
-) -> Problem:
-    saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
-    had_equilibrium = checkpoint.equilibrium is not None
-    keeps = had_equilibrium and saved.keeps_equilibrium(given)
-    try:
-        problem = Problem(
-            d,
-            checkpoint.gamma,
-            checkpoint.entropy_filter,
-            boundaries,
-            given,
-            diffusion=() if diffusion is None else diffusion,
-            has_equilibrium=keeps,
-            tracers=list(checkpoint.tracers),
-        )
-    except ValueError as error:
-        if boundaries or not saved.boundaries:
-            raise
-        raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
-    problem.set_floors(checkpoint.floors)
-    if problem.tracer_ranges:
-        problem.tracer_ranges.widen(np.array(checkpoint.tracer_ranges))
-    if keeps:
-        problem.equilibrium = saved.equilibrium(problem.extended(checkpoint.equilibrium), given)
-    if (sources is None or given) and d.comm.rank == 0:
-        saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
-    if (diffusion is None or diffusion) and d.comm.rank == 0:
-        saved.warn_of_missing_diffusion(diffusion or ())
-    return problem
 
 
 def _require_choices(riemann: Any, backend: Any) -> None:

@@ -1,0 +1,67 @@
+"""Rebuild a run's problem and fields from its checkpoint, and the code that is given again."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint
+from firedrake_mhd.physics.diffusion import DiffusionTerm
+from firedrake_mhd.physics.sources import Source
+from firedrake_mhd.problem import Problem, checked_sources
+from firedrake_mhd.problem.evolved import Evolved
+from firedrake_mhd.problem.initial import check_state
+
+
+def resumed_problem(
+    d: Discretisation,
+    checkpoint: Checkpoint,
+    boundaries: Any,
+    sources: Sequence[Source] | None,
+    diffusion: Sequence[DiffusionTerm] | None,
+) -> Problem:
+    """With a warning of any source or diffusion that the run had, and has not been given."""
+    saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
+    had_equilibrium = checkpoint.equilibrium is not None
+    keeps = had_equilibrium and saved.keeps_equilibrium(given)
+    try:
+        problem = Problem(
+            d,
+            checkpoint.gamma,
+            checkpoint.entropy_filter,
+            boundaries,
+            given,
+            diffusion=() if diffusion is None else diffusion,
+            has_equilibrium=keeps,
+            tracers=list(checkpoint.tracers),
+        )
+    except ValueError as error:
+        if boundaries or not saved.boundaries:
+            raise
+        raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
+    problem.set_floors(checkpoint.floors)
+    if problem.tracer_ranges:
+        problem.tracer_ranges.widen(np.array(checkpoint.tracer_ranges))
+    if keeps:
+        problem.equilibrium = saved.equilibrium(problem.extended(checkpoint.equilibrium), given)
+    if (sources is None or given) and d.comm.rank == 0:
+        saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
+    if (diffusion is None or diffusion) and d.comm.rank == 0:
+        saved.warn_of_missing_diffusion(diffusion or ())
+    return problem
+
+
+def resumed_fields(problem: Problem, checkpoint: Checkpoint) -> Evolved:
+    """Checked copies of the saved fields. This also tells the open sides what lies outside."""
+    state = Function(problem.discretisation.space, name="state").assign(checkpoint.state)
+    check_state(problem, state, "the checkpoint's state")
+    evolved = Evolved(problem, state, checkpoint.tracers, checkpoint.auxiliary, checkpoint.carrier)
+    if problem.surroundings:
+        problem.surroundings.fractions = checkpoint.outer_fractions or evolved.frozen_fractions()
+        # An open run that saved nothing of its surroundings held none.
+        outside = checkpoint.surroundings
+        hold = outside is not None or not checkpoint.set_up.has_open_sides
+        problem.surroundings.take(state if outside is None else outside, hold=hold)
+    return evolved
