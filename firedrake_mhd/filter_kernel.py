@@ -41,7 +41,7 @@ class CellFilter:
 
     Attributes
     ----------
-    least_entropy, least_pressure
+    least_entropy, greatest_entropy, least_pressure
         Over the nodes, as of the last `scan` or `enforce`.
     factor, failure
         The ``f`` of the last `enforce`, and its `Failure` if even the cell's mean was inadmissible.
@@ -58,6 +58,7 @@ class CellFilter:
         self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
         self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
+        self.greatest_entropy, self._has_range = k.reduction(MAX), problem.captures
         self._surface_share = problem.discretisation.surface_share
         self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
@@ -71,7 +72,7 @@ class CellFilter:
         k = self.k
         k.restart(self._least_density, self._mean_density, self.least_pressure)
         if entropy:
-            k.restart(self.least_entropy, self._least_doubtful_entropy)
+            k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
         if self._core is not None:
             k.restart(self._core)
         with k.each(self.cell.node_count) as n:
@@ -88,7 +89,9 @@ class CellFilter:
             if entropy:
                 found[self.least_entropy] = node.entropy
                 found[self._least_doubtful_entropy] = node.doubtful_entropy
-                stored[self._adiabats[n]] = node.adiabat
+                if self._has_range:
+                    found[self.greatest_entropy] = node.entropy
+            stored[self._adiabats[n]] = node.adiabat if entropy else 0.0
             if self._core is not None:
                 share, surface = self._surface_share, k.table(self.cell.surface_weights)[n]
                 found[self._core] = (
@@ -148,7 +151,7 @@ class CellFilter:
         k = self.k
         k.restart(worst)
         with k.each(self.cell.node_count) as n:
-            value = margin(self._stored_node(n))
+            value = margin(self.stored_node(n))
             k.accumulate({worst: value}, also={margins[n]: value})
         if (core := self._core_node()) is None:
             return None
@@ -162,7 +165,8 @@ class CellFilter:
             return None
         return replace(self.equations.node(self._core), adiabat=0)
 
-    def _stored_node(self, n: Scalar) -> Node:
+    def stored_node(self, n: Scalar) -> Node:
+        """As of the last `scan`."""
         node = self.equations.node(self.state[n])
         return replace(node, pressure=self._pressures[n], adiabat=self._adiabats[n])
 

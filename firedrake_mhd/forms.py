@@ -28,9 +28,9 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
 from firedrake_mhd.meshes.stability import stability_limit
-from firedrake_mhd.physics import smoothness
 from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.physics.smoothness import VISCOSITY
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.surroundings import Surroundings
 
@@ -295,69 +295,40 @@ def source_terms(problem: Problem, u: fd.Function, div_b: Expr) -> tuple[Expr, E
     return equations.powell_source(equations.state(u), div_b), others
 
 
-class Damping:
-    """What the default filter adds to a stage before He. Both parts keep each cell's mean.
+def cleaning_source(problem: Problem, u: fd.Function, div_b: Expr) -> Expr:
+    """What ``∇·B`` and decay add to the rate of the cleaning field. It is interpolated, too."""
+    d, equations = problem.discretisation, problem.equations
+    return equations.cleaning_source(equations.state(u), div_b, _fineness(d, d.cell.directions))
 
-    Call `look` while `u` is the stage's input, and `apply` once L1 has advanced it.
-    """
+
+class Damping:
+    """The default scheme's viscosity, which shrinks each cell's modes and keeps its mean."""
 
     def __init__(self, problem: Problem, u: fd.Function) -> None:
         self._problem, self._u = problem, u
-        self._d = d = problem.discretisation
-        self._quadrature, self._limit = Quadrature(d), stability_limit(d.cell)
-        masses = d.masses()
+        d = problem.discretisation
+        masses, space = d.masses(), nodal_space(d.mesh, d.degree)
         self._weights = masses / masses.sum(axis=1, keepdims=True)
-        self._mean = fd.Function(nodal_space(d.mesh, 0, problem.equations.size))
-        self._diffusion = self._divergence_diffusion() if problem.damps_divergence else None
-        self._loss_rates: list[np.ndarray] = []
+        self._parts = [
+            (matrix, d.nodal_values(interpolated(_fineness(d, directions), space)).mean(axis=1))
+            for matrix, directions in (d.cell.viscous_parts if problem.captures else ())
+        ]
 
-    def look(self, strength: np.ndarray) -> None:
-        """Find the rates, given each owned cell's `smoothness.damping`."""
-        d, state = self._d, self._problem.equations.state(self._u)
-        means = np.einsum("cn,cnv->cv", self._weights, d.nodal_values(self._u))
-        self._mean.dat.data_wo[d.cell_dofs[: d.cell_count]] = means
-        if self._diffusion:
-            self._diffusion.solve()
-        self._loss_rates = []
-        for _, directions in d.cell.finest_parts if smoothness.is_damped(d.degree) else ():
-            flow = smoothness.mass_crossing_rate(state, self._gradients(directions))
-            flow = d.nodal_values(interpolated(flow, nodal_space(d.mesh, d.degree)))
-            self._loss_rates.append(strength * flow.mean(axis=1) / (means[:, 0] * self._limit))
-
-    def apply(self, step: float) -> None:
-        """Diffuse ``∇·B`` over a step, then shrink the finest modes, one direction at a time."""
-        d, equilibrium = self._d, self._problem.equilibrium
+    def apply(self, speeds: np.ndarray, step: float) -> None:
+        """Over a step, one direction at a time, given each owned cell's viscous speed."""
+        d, equilibrium = self._problem.discretisation, self._problem.equilibrium
         values = d.nodal_values(self._u)
-        if self._diffusion:
-            values += step * d.nodal_values(self._diffusion.result)
         steady = d.nodal_values(equilibrium.state) if equilibrium else 0
-        for (projection, _), rate in zip(d.cell.finest_parts, self._loss_rates, strict=False):
-            finest = projection @ (values - steady)
-            finest -= np.einsum("cn,cnv->cv", self._weights, finest)[:, None]
-            values -= np.minimum(step * rate, 1)[:, None, None] * finest
+        for matrix, fineness in self._parts:
+            weighted = matrix @ (values - steady)
+            weighted -= np.einsum("cn,cnv->cv", self._weights, weighted)[:, None]
+            loss = VISCOSITY * np.sqrt(d.cell.dimension) * step * speeds * fineness
+            values -= np.minimum(loss, 1)[:, None, None] * weighted
         self._u.dat.data[d.dofs[: d.cell_count]] = values
 
-    def _divergence_diffusion(self) -> WeakDivergence:
-        """``∫ F·∇w dx`` for the `divergence_flux` of the cell's own ``∇·B``, with no face terms."""
-        problem, cell, q = self._problem, self._d.cell, self._quadrature
-        equations, mean = problem.equations, problem.equations.state(self._mean)
-        departure = self._u - problem.equilibrium.state if problem.equilibrium else self._u
-        field = as_vector(
-            [equations.state(departure).magnetic_field[i] for i in range(cell.dimension)]
-        )
-        div_b = ufl.tr(q.metric * grad(field) * q.jacobian) / q.determinant
-        gradients = self._gradients(cell.directions)
-        diffusivity = smoothness.field_diffusivity(mean.velocity, mean.least_fast_speed, gradients)
-        potential = diffusivity * div_b / (self._limit * cell.stiffness)
 
-        def flux(state: State, direction: Expr) -> Expr:
-            return equations.rate(smoothness.divergence_flux(state, potential, direction))
-
-        return WeakDivergence(problem, self._u, flux, None, equations.size)
-
-    def _gradients(self, directions: np.ndarray) -> list[Expr]:
-        """Those of the reference coordinates along some directions."""
-        q = self._quadrature
-        return [
-            pad(dot(as_vector(along), q.metric)) / q.determinant for along in directions.tolist()
-        ]
+def _fineness(d: Discretisation, directions: np.ndarray) -> Expr:
+    """One over the longest stable step of a unit speed along some directions."""
+    q = Quadrature(d)
+    gradients = [dot(as_vector(along), q.metric) / q.determinant for along in directions.tolist()]
+    return sum(sqrt(dot(g, g)) for g in gradients) / stability_limit(d.cell)

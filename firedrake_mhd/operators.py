@@ -1,7 +1,7 @@
 """The weak forms and the filter, for use in a time loop of one's own."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake import Function
@@ -9,7 +9,7 @@ from ufl import Form
 
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.backends.single import Reading, filter_cells, sensor
+from firedrake_mhd.backends.single import Reading, filter_cells, sensor, viscous_speeds
 from firedrake_mhd.codegen.cpu.host import Host
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
@@ -60,18 +60,19 @@ class Operators:
     def entropy_bound(self, t: float, *, damped: bool = False) -> Function:
         """For each cell, the least entropy nearby, less the tolerance: what He is to enforce.
 
-        A loop that applies the `damping` may use the `damped` bound, as the solver does.
+        Under the default filter it is lowered by 2%, except near shocks. A loop that applies the
+        `damping` may use the `damped` bound, which is lowered there too.
         """
         return self._read(t, Reading.DAMPED_BOUND if damped else Reading.BOUND)
 
     def damping(self, t: float) -> Callable[[float], None]:
-        """The default filter's damping, at the rates of the present state.
+        """The default filter's viscosity, at the rates of the present state.
 
         Call the result once, with the step, after adding L1 and before He.
         """
         d = self._problem.discretisation
-        self._damping.look(self._read(t, Reading.DAMPING).dat.data_ro[d.cell_dofs[: d.cell_count]])
-        return self._damping.apply
+        speeds = self._read(t, Reading.VISCOUS_SPEED).dat.data_ro[d.cell_dofs[: d.cell_count]]
+        return partial(self._damping.apply, speeds)
 
     def filter(self, bound: Function | None = None) -> None:
         """Apply He with a `bound`, or Hp without. A cell that is admissible is left untouched.
@@ -89,7 +90,7 @@ class Operators:
         is_finite = np.isfinite(self._state.dat.data_ro).all()
         raise_anywhere(d.comm, None if is_finite else "the state is not finite", PositivityError)
         kernels.load(self._state)
-        kernels.set_entropy(0.0 if bound is None else kernels.layout.pack_cells(bound))
+        kernels.set_summary(0.0 if bound is None else kernels.layout.pack_cells(bound)[:, None])
         filtered = kernels.apply(filter_cells)
         if bound is None:
             found = kernels.locate_failure()
@@ -106,6 +107,9 @@ class Operators:
         self._look_at(t)
         self._kernels.load(self._state)
         self._kernels.survey()
+        if self._problem.captures and reading == Reading.VISCOUS_SPEED:
+            first = self._kernels.layout.state_rows
+            self._kernels.set_summary(self._kernels.apply(viscous_speeds)[:, first:])
         values = Function(self.limiting.function_space(), name="entropy_bound")
         self._kernels.layout.unpack_cells(self._kernels.apply(sensor)[:, reading], values)
         return values

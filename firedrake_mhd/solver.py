@@ -17,8 +17,8 @@ from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.outputs import running
-from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
 from firedrake_mhd.outputs.resuming import resumed_fields, resumed_problem
+from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, write_checkpoint
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
@@ -184,7 +184,7 @@ class MHDSolver:
             require_resolved(d.comm, self._backend.balance(stepper.flux))
         stepper.move_to(saved.t if saved else 0.0)
         self._backend.load(evolved.parts)
-        self._backend.survey(saved.least_entropy if saved else None)
+        self._backend.survey(saved.summary if saved else ())
         stepper.start()
         if saved:
             stepper.statistics, stepper.last_step = replace(saved.statistics), saved.last_step
@@ -274,8 +274,6 @@ class MHDSolver:
     def save_checkpoint(self, path: str | PathLike) -> None:
         """Write all that `from_checkpoint` needs. Only a whole file replaces an earlier one."""
         self._adopt_changes()
-        least_entropy = Function(self._limiting.function_space(), name="least_entropy")
-        self._backend.store_entropy(least_entropy)
         problem, ranges = self.problem, self.problem.tracer_ranges
         checkpoint = Checkpoint(
             mesh=self.mesh,
@@ -290,7 +288,7 @@ class MHDSolver:
             riemann=self.riemann,
             entropy_filter=self.entropy_filter,
             floors=self.floors,
-            least_entropy=least_entropy,
+            **dict(zip(SUMMARY, self._backend.store_summary(), strict=False)),
             limiting=self._limiting,
             statistics=self.statistics,
             control=self._stepper.control,

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from firedrake_mhd.diffusion_steps import GROWTH, SHORTEST, DiffusionBackend, DiffusionSteps
 from firedrake_mhd.kernels.records import DiffusionReport, Failure, Report
 from firedrake_mhd.meshes.spaces import format_point
-from firedrake_mhd.meshes.stability import DAMPED_SHARE, stability_limit
+from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 
@@ -98,6 +98,9 @@ class Statistics:
         The share of cells that were filtered, averaged over all accepted stages.
     max_limiting
         The largest ``1 − f``.
+    powell_share
+        The share of Powell's term that was used, averaged like `filtered_share`. While it is 0,
+        momentum, B and energy are conserved to round-off.
     """
 
     steps: int = 0
@@ -105,6 +108,7 @@ class Statistics:
     flattened_cells: int = 0
     filtered_share: float = 0.0
     max_limiting: float = 0.0
+    powell_share: float = 0.0
 
 
 @dataclass
@@ -156,9 +160,8 @@ class Stepper:
     def __init__(self, backend: Backend, flux: RiemannSolver, problem: Problem) -> None:
         d = problem.discretisation
         self.backend, self.flux, self.comm = backend, flux, d.comm
-        limit = stability_limit(d.cell)
-        self.limit = (DAMPED_SHARE if problem.damps_divergence else 1.0) * limit
-        self._automatic = SAFETY * limit
+        self.limit = stability_limit(d.cell)
+        self._automatic = SAFETY * self.limit
         self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
         self.statistics, self.control = Statistics(), Control()
@@ -349,8 +352,9 @@ class Stepper:
     def _count(self, report: np.ndarray) -> None:
         totals = self.statistics
         totals.steps += 1
-        share = float(report[Report.FILTERED] / (len(SSPRK3) * self._cell_count))
-        totals.filtered_share += (share - totals.filtered_share) / totals.steps
+        filtered, powell = report[[Report.FILTERED, Report.POWELL]] / len(SSPRK3) / self._cell_count
+        totals.filtered_share += (float(filtered) - totals.filtered_share) / totals.steps
+        totals.powell_share += (float(powell) - totals.powell_share) / totals.steps
         totals.flattened_cells += int(report[Report.FLATTENED])
         totals.max_limiting = max(totals.max_limiting, float(report[Report.MAX_LIMITING]))
 

@@ -30,7 +30,7 @@ class AssembledDiffusion(FusedDiffusion):
             layout.unpack(cells, state)
             if self._flags[Evaluation.INHERITS]:
                 inherited = Function(self.problem.discretisation.cell_space)
-                layout.unpack_cells(cells[:, -1], inherited)
+                layout.unpack_cells(cells[:, layout.state_rows], inherited)
             form.inherited = inherited
             layout.pack(form.solve(), rates)
             rates[:, -1] = layout.pack_cells(form.coldest)
@@ -40,7 +40,7 @@ class AssembledDiffusion(FusedDiffusion):
     @cached_property
     def _weak_form(self) -> tuple[Function, DiffusiveRate, np.ndarray]:
         layout, state = self.layout, Function(self.problem.space)
-        shape = layout.batches, layout.cell_rows, layout.lanes
+        shape = layout.batches, layout.state_rows + 1, layout.lanes
         rates = self._buffers["diffusive_rate"] = self.device.zeros(int(np.prod(shape)))
         return state, DiffusiveRate(self.problem, state), rates.reshape(shape)
 
@@ -55,8 +55,9 @@ class AssembledBackend(FusedBackend):
         self._input, self._work = Function(problem.space), Function(problem.space)
         self._div_b = forms.field_divergence(problem, self._input)
         self._l2 = forms.source_terms(problem, self._input, self._div_b.result[0])
+        self._cleaning = forms.cleaning_source(problem, self._input, self._div_b.result[0])
         self._l1: dict[RiemannSolver, forms.WeakDivergence] = {}
-        shape = self.layout.batches, self.layout.cell_rows - 1, device.lanes
+        shape = self.layout.batches, self.layout.state_rows, device.lanes
         self._terms = {}
         for name in ("l1", "powell", "sources"):
             self._buffers[name] = self._nodal_buffer()
@@ -80,8 +81,11 @@ class AssembledBackend(FusedBackend):
 
         def launch() -> None:
             layout.unpack(layout.cell_part(self._levels[source]), self._input)
-            layout.pack(self._l1[flux].solve(), self._terms["l1"])
+            l1 = self._l1[flux].solve()
             self._div_b.solve()
+            if self.problem.equations.auxiliary:
+                l1 += self._work.interpolate(self._cleaning)
+            layout.pack(l1, self._terms["l1"])
             powell, others = self._l2
             layout.pack(self._work.interpolate(powell), self._terms["powell"])
             if self.problem.source:

@@ -200,7 +200,7 @@ class FusedDiffusion:
         """Two levels for RKL2. Its arrays, too, are made only once it is needed."""
         layout = self.layout
         for name in ARRAYS:
-            self._buffers[name] = self.device.zeros(len(layout.cells) * (layout.cell_rows - 1))
+            self._buffers[name] = self.device.zeros(len(layout.cells) * layout.state_rows)
         self._levels += [self.device.zeros(layout.size) for _ in range(2)]
         return len(self._levels) - 2, len(self._levels) - 1
 

@@ -18,6 +18,7 @@ from firedrake_mhd.kernels.balance import TERMS
 from firedrake_mhd.kernels.diffusion import add_step
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
+from firedrake_mhd.kernels.summary import summary_rows
 from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
@@ -40,7 +41,9 @@ class FusedBackend:
         self.problem, self.device = problem, device
         d, lanes = problem.discretisation, device.lanes
         masks = [(b.faces, b.condition.prescribed) for b in problem.boundaries]
-        self.layout = layout = Layout(d, problem.equations.size, lanes, masks)
+        self.layout = layout = Layout(
+            d, problem.equations.size, lanes, masks, summary_rows(problem)
+        )
         self._stage = Constant(np.zeros(len(Stage)))
         self._stage_values = self._stage.dat.data
         self._levels = [device.zeros(layout.size) for _ in range(3)]
@@ -174,17 +177,22 @@ class FusedBackend:
             self._commit(level)
         return changed
 
-    def survey(self, least_entropy: Function | None = None) -> None:
-        """Prepare a loaded state for stepping: fill `report`, and find or set its entropies."""
+    def survey(self, summary: Sequence[Function] = ()) -> None:
+        """Prepare a loaded state for stepping: fill `report`, and find its summary.
+
+        A `summary` from `store_summary` is used instead, unless it is another scheme's.
+        """
         if self.diffusion:
             self.diffusion.survey(self._accepted)
-        found = self.apply(survey)[:, -1]
-        self.set_entropy(found if least_entropy is None else self.layout.pack_cells(least_entropy))
+        found = self.apply(survey)[:, self.layout.state_rows :]
+        if len(summary) == self.layout.summary_rows:
+            found = np.stack([self.layout.pack_cells(row) for row in summary], axis=1)
+        self.set_summary(found)
 
-    def set_entropy(self, values: np.ndarray | float) -> None:
-        """Fill the accepted level's entropy row, from ``[batch, lane]``."""
+    def set_summary(self, values: np.ndarray | float) -> None:
+        """Fill the accepted level's summaries, from ``[batch, row, lane]``."""
         level = self._host_level()
-        self.layout.cell_part(level)[:, -1] = values
+        self.layout.cell_part(level)[:, self.layout.state_rows :] = values
         self._commit(level)
 
     def apply(self, kernel: Callable[[KernelBuilder, Problem], None]) -> np.ndarray:
@@ -207,19 +215,24 @@ class FusedBackend:
         values = self._host_report()[: self.layout.batches, Report.LIMITING]
         self.layout.unpack_cells(values, limiting)
 
-    def store_entropy(self, least_entropy: Function) -> None:
-        """Copy out what the next stage's entropy bounds will be made from."""
-        self.layout.unpack_cells(self.layout.cell_part(self._host_level())[:, -1], least_entropy)
+    def store_summary(self) -> list[Function]:
+        """Copy out each row of the summary, from which the next step's bounds will be made."""
+        layout, space = self.layout, self.problem.discretisation.cell_space
+        rows = layout.cell_part(self._host_level())[:, layout.state_rows :].swapaxes(0, 1)
+        functions = [Function(space) for _ in rows]
+        for values, function in zip(rows, functions, strict=True):
+            layout.unpack_cells(values, function)
+        return functions
 
     def store_div_b(self, div_b: Function) -> None:
         """Compute the global ``∇·B`` of the accepted state."""
         self.layout.unpack(self.apply(survey), div_b)
 
     def _nodal_buffer(self) -> Buffer:
-        return self.device.zeros(len(self.layout.cells) * (self.layout.cell_rows - 1))
+        return self.device.zeros(len(self.layout.cells) * self.layout.state_rows)
 
     def _packed(self, function: Function) -> np.ndarray:
-        batches = np.zeros((self.layout.batches, self.layout.cell_rows - 1, self.device.lanes))
+        batches = np.zeros((self.layout.batches, self.layout.state_rows, self.device.lanes))
         self.layout.pack(function, batches)
         return batches
 
@@ -302,7 +315,7 @@ class FusedBackend:
         own = [problem.gamma, problem.limits, self._stage, problem.balancing]
         own += [problem.tracer_ranges.bounds] if problem.tracer_ranges else []
         entropy_filter = problem.entropy_filter
-        settings = entropy_filter.kernel, entropy_filter.relax_resolved, problem.damps_divergence
+        settings = entropy_filter.kernel, problem.captures, entropy_filter.damp_divergence
         shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None
         key = name, variant, shape, settings, self.device.schedule_key
         is_reusable = problem.source is None

@@ -1,30 +1,35 @@
 """Kernels that do one thing to a state, outside the Runge–Kutta stages."""
 
 from enum import IntEnum
+from functools import reduce
 
-from ufl import as_vector, dot
+from ufl import as_vector, dot, min_value
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
+from firedrake_mhd.kernels.bounds import fresh_range
 from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.damping import sense, shared_speed
 from firedrake_mhd.kernels.records import Report
+from firedrake_mhd.kernels.summary import Summary
 from firedrake_mhd.physics.equations import centred_field
-from firedrake_mhd.physics.smoothness import damping, is_damped, relaxation
+from firedrake_mhd.physics.smoothness import RELAXATION, relaxation
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 
 
 class Reading(IntEnum):
-    """What `sensor` finds from a cell's roughness."""
+    """What `sensor` finds, for a time loop of the user's."""
 
-    BOUND = 0  #: for He, where the finest modes are not damped
-    DAMPED_BOUND = 1  #: the same, where they are
-    DAMPING = 2  #: their rate of `damping`
+    BOUND = 0  #: for He, without the viscosity
+    DAMPED_BOUND = 1  #: the same, with it
+    VISCOUS_SPEED = 2
 
 
 def survey(k: KernelBuilder, problem: Problem) -> None:
-    """Find each cell's least entropy and crossing rate, and ``∇·B`` at its nodes.
+    """Find each cell's summary and crossing rate, and ``∇·B`` at its nodes.
 
-    The result holds ``∇·B`` in its first rows, and the entropy in its usual row.
+    The result holds ``∇·B`` in its first rows, and the summary in its usual ones.
     """
     cell = Cell(k, problem)
     cell.weak_divergence(
@@ -36,22 +41,30 @@ def survey(k: KernelBuilder, problem: Problem) -> None:
     cell_filter = CellFilter(k, problem, cell.geometry, cell.current)
     cell_filter.scan(entropy=True)
     k.update({cell.report[row]: 0.0 for row in map(int, Report)})
-    k.set(cell.result[cell.entropy_row], cell_filter.least_entropy)
+    summary = as_vector([cell_filter.least_entropy])
+    if problem.captures:
+        summary = joined(fresh_range(cell_filter), [0.0, 0.0])
+    k.set(cell.result_summary, summary)
     cell.report_final(cell.current, cell_filter.least_pressure)
+
+
+def viscous_speeds(k: KernelBuilder, problem: Problem) -> None:
+    """Fill the summary as a step's first stage would."""
+    cell = Cell(k, problem)
+    k.set(cell.result_summary, joined([cell.summary[row] for row in range(3)], list(sense(cell))))
 
 
 def sensor(k: KernelBuilder, problem: Problem) -> None:
     """Leave each cell's `Reading`s in the first rows of the result."""
     cell = Cell(k, problem)
     bound = CellFilter(k, problem, cell.geometry, cell.current).entropy_bound
-    least, degree = k.variable(cell.least_entropy_nearby()), cell.reference.degree
+    least = k.variable(reduce(min_value, cell.nearby(Summary.LEAST_ENTROPY)))
     readings = [bound(least), bound(least), 0.0]
-    if cell.relaxes:
-        cell.sum_jumps()
-        roughness = cell.roughness(cell.mean())
-        for row, damped in (Reading.BOUND, False), (Reading.DAMPED_BOUND, is_damped(degree)):
-            readings[row] = bound((1 - relaxation(roughness, damped=damped)) * least)
-        readings[Reading.DAMPING] = damping(roughness, degree, readings[Reading.DAMPED_BOUND])
+    if problem.captures:
+        mean = cell.mean()
+        sizes = cell.jumps(mean), cell.variation(cell.current, mean)
+        share = relaxation(*sizes, cell.equations.state(mean), cell.reference.degree)
+        readings = [bound((1 - share) * least), bound((1 - RELAXATION) * least), shared_speed(cell)]
     k.update({cell.result[row.value]: readings[row] for row in Reading})
 
 

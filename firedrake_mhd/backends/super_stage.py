@@ -14,9 +14,11 @@ from firedrake_mhd.codegen.builder import MAX, MIN, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.filter_kernel import CellFilter
+from firedrake_mhd.kernels.bounds import widened
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.diffusion import EachRate, share_heat
 from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage
+from firedrake_mhd.physics.entropy_range import widening
 from firedrake_mhd.physics.equations import ENERGY
 from firedrake_mhd.problem import Problem
 
@@ -26,7 +28,7 @@ ARRAYS = ("other_change", "diffused", "first_change")
 
 
 def _nodal(cell: Cell, name: str, *, written: bool = True, is_level: bool = False) -> Array:
-    rows = cell.entropy_row + is_level
+    rows = cell.level_rows if is_level else cell.entropy_row
     return cell.k.cell_argument(name, rows, written=written).view(0, cell.size)
 
 
@@ -83,9 +85,12 @@ def finish_super_step(k: KernelBuilder, problem: Problem, stage: Expr) -> None:
     changes = cell.equations.rate(problem.diffusion.flux.rate(cell.current[0]))
     with k.staged(cell.result, cell.entropy_row) as result:
         state, advanced = result.view(0, cell.size), cell.result.view(0, cell.size)
+        factor = k.reduction(MAX)
         with k.each(cell.nodes) as n:
             parts = (advanced if isinstance(c, Zero) else cell.current for c in changes)
-            k.set(state[n], as_vector([part[n, c] for c, part in enumerate(parts)]))
+            merged = as_vector([part[n, c] for c, part in enumerate(parts)])
+            nodes = cell.equations.node(advanced[n]), cell.equations.node(merged)
+            k.accumulate({factor: widening(*nodes, cell.equations.gamma)}, also={state[n]: merged})
         if problem.diffusion.flux.heat is not None:
             _undo_overshoot(cell, state)
         cell_filter = CellFilter(k, problem, cell.geometry, state)
@@ -93,7 +98,10 @@ def finish_super_step(k: KernelBuilder, problem: Problem, stage: Expr) -> None:
         cell_filter.enforce(k.variable(0.0))
         with k.each(cell.nodes) as n:
             k.set(diffused[n], state[n] - start[n] - others[n])
-        k.set(cell.result[cell.entropy_row], cell_filter.least_entropy)
+        if problem.captures:
+            k.set(cell.result_range, widened(cell.result_summary, factor))
+        else:
+            k.set(cell.result[cell.entropy_row], cell_filter.least_entropy)
         limiting, most, failure, filtered = (
             cell.report[row.value]
             for row in (Report.LIMITING, Report.MAX_LIMITING, Report.FAILURE, Report.FILTERED)

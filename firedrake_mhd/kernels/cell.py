@@ -1,10 +1,9 @@
 """A kernel's view of one cell of a level, and the DG divergence on it."""
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
-from ufl import min_value, zero
+from ufl import as_vector, dot, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
@@ -12,8 +11,10 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Report, equations_in
+from firedrake_mhd.kernels.summary import Summary, summary_rows
+from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.smoothness import squared_roughness
+from firedrake_mhd.physics.smoothness import Size, squares
 from firedrake_mhd.problem import Problem
 
 
@@ -26,17 +27,21 @@ class Cell:
         self.equations = equations = equations_in(k, problem)
         self.nodes, self.size = reference.node_count, equations.size
         self.entropy_row = self.nodes * self.size
+        self.level_rows = self.entropy_row + summary_rows(problem)
         self.level = k.whole_argument("level")
-        self.own = k.cell_argument("current", self.entropy_row + 1)
+        self.own = k.cell_argument("current", self.level_rows)
         self.current = k.cached(self.own, self.entropy_row).view(0, self.size)
-        self.result = k.cell_argument("result", self.entropy_row + 1, written=True)
+        self.result = k.cell_argument("result", self.level_rows, written=True)
         self.report = k.cell_argument("report", len(Report), written=True)
         addresses = reference.face_point_count + reference.face_count
         self.outer = k.cell_argument("outer", addresses, integer=True)
         self.geometry = CellGeometry(k, problem.discretisation)
-        self._parts = len(equations.squares(self.current[0]))
-        self.jumps: Expr = zero(self._parts)
-        self.relaxes = problem.entropy_filter.relax_resolved and reference.degree > 0
+        #: Vectors of the rows of a `Summary`.
+        self.summary, self.result_summary = (
+            rows.view(self.entropy_row, summary_rows(problem))[0]
+            for rows in (self.own, self.result)
+        )
+        self.result_range = self.result.view(self.entropy_row, Summary.SPREAD + 1)[0]
 
     def state_at(self, n: Scalar) -> State:
         """At a node."""
@@ -59,7 +64,6 @@ class Cell:
         face_flux: Callable[[State, State, Expr], Expr],
         width: int,
         store: Callable[[Scalar, Expr], None],
-        with_jumps: bool = False,
     ) -> None:
         """Hand `store` minus the DG divergence of a flux of `width` components at each node."""
         k, reference, geometry = self.k, self.reference, self.geometry
@@ -76,16 +80,13 @@ class Cell:
                 state = self.state_at(n)
                 metric = geometry.metric(n)
                 k.update({fluxes[r * self.nodes + n]: flux(state, m) for r, m in enumerate(metric)})
-            if with_jumps:
-                self.jumps = k.reduction(SUM, self._parts)
             with k.each(reference.face_point_count) as j:
                 own, other = self.inner(j), outer[first_outer + j, : self.size]
                 normal, area = geometry.face(j)
                 value = area * face_flux(
                     self.equations.state(own), self.equations.state(other), normal
                 )
-                jumps = {self.jumps: self.equations.squares(other - own)} if with_jumps else {}
-                k.accumulate(jumps, also={fluxes[first_face + j]: value})
+                k.set(fluxes[first_face + j], value)
                 self.prefetch(j)
             self.apply_weak(reference.divergence, fluxes, store)
 
@@ -124,35 +125,48 @@ class Cell:
             }
         )
 
-    def least_entropy_nearby(self) -> Expr:
-        """Over this cell, its neighbours and its ghosts."""
-        reference = self.reference
-        faces = range(reference.face_point_count, reference.face_point_count + reference.face_count)
-        nearby = [self.own[self.entropy_row], *(self.level[self.outer[face]] for face in faces)]
-        return reduce(min_value, nearby)
+    def nearby(self, row: Summary) -> list[Expr]:
+        """A row of the summaries of this cell, then of the neighbour or ghost behind each face."""
+        first, offset = self.reference.face_point_count, row.value * self.k.lanes
+        faces = range(first, first + self.reference.face_count)
+        return [self.summary[row.value], *(self.level[self.outer[f] + offset] for f in faces)]
 
-    def mean(self) -> Slot:
-        """The mean state."""
+    def fineness(self, n: Scalar, directions: np.ndarray) -> Expr:
+        """One over the longest stable step of a unit speed along some directions, at a node."""
+        lengths = (sqrt(dot(g, g)) for g in self.geometry.gradients(n, directions))
+        return sum(lengths) / stability_limit(self.reference)
+
+    def mean(self, state: Array | None = None) -> Slot:
+        """Of a state, or of the current one."""
         mean = self.k.reduction(SUM, self.size)
         with self.k.each(self.nodes) as n:
-            self.k.accumulate({mean: self.geometry.weight(n) * self.current[n]})
+            self.k.accumulate({mean: self.geometry.weight(n) * (state or self.current)[n]})
         return mean
 
-    def roughness(self, mean: Slot) -> Slot:
-        """The `squared_roughness` of the cell, once its `jumps` are known."""
-        k = self.k
-        deviations = k.reduction(SUM, self._parts)
-        with k.each(self.nodes) as n:
-            k.accumulate({deviations: self.equations.squares(self.current[n] - mean)})
-        jumps = self.jumps / self.reference.face_point_count
-        degree, scales = (
-            self.reference.degree,
-            self.equations.inverse_scales(self.equations.state(mean)),
-        )
-        return k.variable(squared_roughness(jumps, deviations / self.nodes, scales, degree))
+    def variation(self, state: Array, mean: Slot) -> Size:
+        """Of a state about its mean."""
+        return self._size(self.nodes, lambda n: state[n] - mean, mean, self._node_share)
 
-    def sum_jumps(self) -> None:
-        """Find `jumps`, where `weak_divergence` has not."""
-        self.jumps = self.k.reduction(SUM, self._parts)
-        with self.k.each(self.reference.face_point_count) as j:
-            self.k.accumulate({self.jumps: self.equations.squares(self.behind(j) - self.inner(j))})
+    def jumps(self, mean: Slot) -> Size:
+        """Of the current state, across the faces."""
+        count = self.reference.face_point_count
+        return self._size(
+            count, lambda j: self.behind(j) - self.inner(j), mean, lambda _: 1 / count
+        )
+
+    def _node_share(self, n: Scalar) -> Expr | float:
+        """The nodes of a simplex count alike, since some have weights that are not positive."""
+        return 1 / self.nodes if self.reference.simplex else self.geometry.weight(n)
+
+    def _size(
+        self,
+        count: int,
+        difference: Callable[[Scalar], Expr],
+        mean: Slot,
+        share: Callable[[Scalar], Expr | float],
+    ) -> Size:
+        k, centre = self.k, self.equations.state(mean)
+        velocity, total = k.variable(centre.velocity), k.reduction(SUM, 3)
+        with k.each(count) as i:
+            k.accumulate({total: share(i) * squares(difference(i), velocity)})
+        return Size(*k.variable(as_vector(Size.of(total, centre))))

@@ -7,6 +7,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.kernels.records import Failure, Report, Stage, equations_in
+from firedrake_mhd.kernels.summary import summary_rows
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.physics.equations import pad
@@ -63,7 +64,9 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     reads = face_nodes(problem.discretisation, boundary, np.zeros((0, 2), dtype=int)).shape[1]
     inner = k.cell_argument("inner", reads, integer=True)
     record = k.cell_argument("faces", points * columns).view(0, columns)
-    result = k.cell_argument("result", points * equations.size + 1, written=True)
+    result = k.cell_argument(
+        "result", points * equations.size + summary_rows(problem), written=True
+    )
     ghosts = result.view(0, equations.size)
 
     def read(row: Scalar) -> Expr:
@@ -94,6 +97,7 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
 
     report = k.cell_argument("report", len(Report), written=True)
     entropy, density, pressure = (k.reduction(MIN) for _ in range(3))
+    greatest = k.reduction(MAX)
     rate, checksum, inside = k.reduction(MAX), k.reduction(SUM), k.reduction(MIN)
     with k.each(points) as j:
         ghost = equations.state(ghosts[j])
@@ -102,6 +106,7 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
         k.accumulate(
             {
                 entropy: node.entropy,
+                greatest: node.entropy,
                 density: node.density,
                 pressure: node.pressure,
                 rate: equations.crossing_rate(ghost, directions),
@@ -118,9 +123,11 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
     rows = [report[row.value] for row in (Report.GHOST_RATE, Report.FAILURE)]
     is_first = gt(k.parameter(stage)[Stage.FIRST.value], 0)
     so_far = conditional(is_first, as_vector([0.0, 0.0]), as_vector(rows))
+    # A ghost adds its entropies to the cell's range, and has no say in the rest.
+    summary = [entropy, greatest, 1e100, 0.0, -1.0][: summary_rows(problem)]
     k.update(
         {
-            result[points * equations.size]: entropy,
+            result.view(points * equations.size, len(summary))[0]: as_vector(summary),
             rows[0]: max_value(so_far[0], rate),
             rows[1]: max_value(so_far[1], failure),
             report[Report.CHECKSUM.value]: checksum,

@@ -30,7 +30,8 @@ class Report(IntEnum):
     SOURCE_RATE = 6  #: at which the sources act, at its highest during the step
     FILTERED = 7
     FLATTENED = 8
-    CHECKSUM = 9  #: not finite if the state is not: kernels built with -ffast-math cannot tell
+    POWELL = 9  #: the share of Powell's term that each stage took
+    CHECKSUM = 10  #: not finite if the state is not: kernels built with -ffast-math cannot tell
 
 
 class Failure(IntEnum):

@@ -40,15 +40,17 @@ class Layout:
     """The order of the cells, and the addresses within a *level*.
 
     A level is one flat array that holds a Runge–Kutta stage. It starts with batches of cells, each
-    cell being its nodes' states and then its least entropy. Batches of faces in the same form
+    cell being its nodes' states and then a summary of them. Batches of faces in the same form
     follow: first those of other ranks' cells, then the ghosts of each boundary condition. A kernel
     finds what lies behind a face by its address alone.
 
     Parameters
     ----------
     boundary_masks
-        For each boundary condition, its ``[cell, face]`` mask, and whether its ghosts have an
-        entropy of their own.
+        For each boundary condition, its ``[cell, face]`` mask, and whether its ghosts have a
+        summary of their own.
+    summary_rows
+        The length of a summary.
 
     Attributes
     ----------
@@ -58,7 +60,7 @@ class Layout:
     core_batches, batches
         How many batches need no halo, and how many there are.
     outer
-        ``[batch, row, lane]``: the address behind each face point, then each face's entropy.
+        ``[batch, row, lane]``: the address behind each face point, then each face's summary.
     boundary_faces, boundary_starts
         For each condition, its padded ``(cell, face)`` pairs, and the address of its ghosts.
     """
@@ -69,12 +71,14 @@ class Layout:
         components: int,
         lanes: int,
         boundary_masks: Sequence[tuple[np.ndarray, bool]] = (),
+        summary_rows: int = 1,
     ) -> None:
         self.discretisation, self.components, self.lanes = discretisation, components, lanes
         cell, connectivity = discretisation.cell, discretisation.connectivity
         self.count = count = discretisation.cell_count
-        self.cell_rows = cell.node_count * components + 1
-        self.face_rows = cell.points_per_face * components + 1
+        self.state_rows, self.summary_rows = cell.node_count * components, summary_rows
+        self.cell_rows = self.state_rows + summary_rows
+        self.face_rows = cell.points_per_face * components + summary_rows
 
         remote = connectivity.neighbour >= count
         outer_faces = (remote | connectivity.on_boundary).sum() + lanes * (len(boundary_masks) + 1)
@@ -95,13 +99,13 @@ class Layout:
 
         local = np.where(remote | connectivity.on_boundary, 0, connectivity.neighbour)
         points = self.node_addresses(local[:, :, None], connectivity.neighbour_nodes)
-        entropies = self._entropy_addresses(local)
+        summaries = self._summary_addresses(local)
 
         def append_faces(mask: np.ndarray) -> np.ndarray:
             starts = self._addresses(self.size, int(mask.sum()), self.face_rows)
             self.size += len(padded(starts, lanes)) * self.face_rows
             points[mask] = starts[:, None] + np.arange(cell.points_per_face) * components * lanes
-            entropies[mask] = starts + (self.face_rows - 1) * lanes
+            summaries[mask] = starts + (self.face_rows - summary_rows) * lanes
             return starts
 
         first = self.size
@@ -113,8 +117,8 @@ class Layout:
             self.boundary_faces.append(padded(np.argwhere(mask), lanes))
             append_faces(mask)
             if not prescribed:
-                entropies[mask] = self._entropy_addresses(np.nonzero(mask)[0])
-        outer = np.hstack([points.reshape(count, cell.face_point_count), entropies])
+                summaries[mask] = self._summary_addresses(np.nonzero(mask)[0])
+        outer = np.hstack([points.reshape(count, cell.face_point_count), summaries])
         self.outer = interleave(outer[self.cells], lanes)
         self.star_forest = None
         if discretisation.comm.size > 1:
@@ -169,8 +173,8 @@ class Layout:
         batch, lane = np.divmod(np.arange(count), self.lanes)
         return first + batch * rows * self.lanes + lane
 
-    def _entropy_addresses(self, cells: np.ndarray) -> np.ndarray:
-        return self._starts[cells] + (self.cell_rows - 1) * self.lanes
+    def _summary_addresses(self, cells: np.ndarray) -> np.ndarray:
+        return self._starts[cells] + self.state_rows * self.lanes
 
     def _connect_ranks(self, remote: np.ndarray, starts: np.ndarray) -> PETSc.SF:
         """The PETSc graph that fills the halo faces of a level from other ranks' levels."""
@@ -180,12 +184,14 @@ class Layout:
         owned, entries = np.arange(self.count)[:, None], directory.dat.data_wo
         entries[:, 0] = d.comm.rank
         entries[d.dofs[: self.count], 1] = self.node_addresses(owned, np.arange(d.cell.node_count))
-        entries[d.dofs[: self.count], 2] = self._entropy_addresses(owned)
+        entries[d.dofs[: self.count], 2] = self._summary_addresses(owned)
         behind = d.connectivity.neighbour[remote][:, None], d.connectivity.neighbour_nodes[remote]
         found = directory.dat.data_ro_with_halos[d.dofs[behind]].astype(np.int64)
 
         components = found[:, :, 1, None] + np.arange(self.components) * self.lanes
-        roots = np.hstack([components.reshape(len(found), self.face_rows - 1), found[:, :1, 2]])
+        summaries = found[:, :1, 2] + np.arange(self.summary_rows) * self.lanes
+        state_rows = self.face_rows - self.summary_rows
+        roots = np.hstack([components.reshape(len(found), state_rows), summaries])
         ranks = np.broadcast_to(found[:, :1, 0], roots.shape)
         leaves = starts[:, None] + np.arange(self.face_rows) * self.lanes
         forest = PETSc.SF().create(comm=d.comm)

@@ -9,7 +9,6 @@ import numpy as np
 from FIAT.polynomial_set import ONPolynomialSet
 from FIAT.quadrature import GaussLobattoLegendreQuadratureLineRule
 from FIAT.reference_element import ufc_simplex
-from scipy.linalg import eigh
 
 #: Reference coordinates closer than this are the same point.
 SAME_POINT = 1e-9
@@ -152,25 +151,18 @@ class ReferenceCell:
         return weights / weights.sum()
 
     @cached_property
-    def finest_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Projections on the modes of the highest degree, each with the directions it varies in.
+    def viscous_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Matrices that scale a mode of degree k by (k/p)², each with the directions it acts in.
 
         A cube has one for each axis. The directions of a simplex are halved, since a flow crosses
         it through two faces.
         """
         if self.simplex:
-            finest = self.mode_degrees == self.degree
-            return [(self.to_nodes[0][:, finest] @ self.to_modes[0][finest], self.directions / 2)]
+            scales = (self.mode_degrees / self.degree) ** 2
+            return [(self.to_nodes[0] * scales @ self.to_modes[0], self.directions / 2)]
         modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
-        projection = _chop(np.outer(modes[:, -1], np.linalg.inv(modes)[-1]))
-        return list(zip(self._along_axes(projection), self.directions[:, None], strict=True))
-
-    @cached_property
-    def stiffness(self) -> float:
-        """The largest eigenvalue of a second derivative along an edge, over ``(Σ |∇ξ|)²``."""
-        slope = self.derivatives[0]
-        largest = eigh(slope.T @ self.mass @ slope, self.mass, eigvals_only=True)[-1]
-        return float(largest / np.abs(self.directions[:, 0]).sum() ** 2)
+        matrix = _chop(modes * np.linspace(0, 1, self.degree + 1) ** 2 @ np.linalg.inv(modes))
+        return list(zip(self._along_axes(matrix), self.directions[:, None], strict=True))
 
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""

@@ -9,8 +9,6 @@ LIMITS = {
     "triangle": (1.25, 0.555, 0.311, 0.201, 0.136, 0.100, 0.0756, 0.0598, 0.0479),
     "tetrahedron": (0.837, 0.439, 0.250, 0.168, 0.116, 0.0879, 0.0672),
 }
-#: The share of those limits that is left if ∇·B is damped, found with noise on squares and cubes.
-DAMPED_SHARE = 0.96
 
 
 def stability_limit(cell: ReferenceCell) -> float:

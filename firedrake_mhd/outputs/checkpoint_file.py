@@ -68,6 +68,8 @@ STATES = ("state", "equilibrium", "surroundings")
 #: Sets of scalar functions with the state's nodes. Their names may be any text, so the header lists
 #: those, and the functions are stored by number.
 NAMED = ("auxiliary", "tracers", "outer_fractions")
+#: The fields that hold the rows of each cell's `Summary`.
+SUMMARY = ("least_entropy", "greatest_entropy", "spread", "noise", "viscous_speed")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
 #: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
 ABSENT: dict[int, dict[str, dict[str, Any]]] = {
@@ -88,6 +90,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "flattened_cells": 0,
             "filtered_share": 0.0,
             "max_limiting": 0.0,
+            "powell_share": 1.0,
         },
         "control": {
             "rate": 0.0,
@@ -117,14 +120,17 @@ INTEGERS_PER_POINT, OVERHEAD = 36, 2**19
 class _WhileStateUnchanged:
     """A field of `Checkpoint` that reads as ``None`` once any rank has altered the state."""
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._key = f"_{name}"
+
     def __get__(self, checkpoint: "Checkpoint | None", owner: type) -> Function | None:
         if checkpoint is None:
             return None
         altered = checkpoint.fingerprint not in (None, _fingerprint(checkpoint.state))
-        return None if checkpoint.mesh.comm.allreduce(altered) else vars(checkpoint)["_entropy"]
+        return None if checkpoint.mesh.comm.allreduce(altered) else vars(checkpoint)[self._key]
 
     def __set__(self, checkpoint: "Checkpoint", value: Function | None) -> None:
-        vars(checkpoint)["_entropy"] = value
+        vars(checkpoint)[self._key] = value
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -156,6 +162,11 @@ class Checkpoint:
     control: Control
     last_step: float
     least_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
+    #: The rest of the default scheme's `Summary`.
+    greatest_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
+    spread: _WhileStateUnchanged = _WhileStateUnchanged()
+    noise: _WhileStateUnchanged = _WhileStateUnchanged()
+    viscous_speed: _WhileStateUnchanged = _WhileStateUnchanged()
     equilibrium: Function | None = None
     surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
     auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name
@@ -166,6 +177,11 @@ class Checkpoint:
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
     origin: Stamp | None = None  #: of the file that it was loaded from
+
+    @property
+    def summary(self) -> list[Function]:
+        """Those rows of the `Summary` that were saved, and still hold."""
+        return [row for name in SUMMARY if (row := getattr(self, name)) is not None]
 
     def __repr__(self) -> str:
         return f"<Checkpoint at t = {self.t} of degree {self.degree}>"
@@ -182,7 +198,7 @@ def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | No
     functions = {
         **{name: (getattr(checkpoint, name), checkpoint.degree) for name in STATES},
         "limiting": (checkpoint.limiting, 0),
-        "least_entropy": (checkpoint.least_entropy, 0),
+        **{name: (getattr(checkpoint, name), 0) for name in SUMMARY},
     }
     settings["functions"] = [name for name, (f, _) in functions.items() if f is not None]
     saved = {name: functions[name] for name in settings["functions"]}

@@ -57,6 +57,16 @@ RIEMANN_SOLVERS: dict[str, RiemannSolver] = {
 }
 
 
+def with_normal_field(state: State, normal: Expr, value: Expr) -> State:
+    """The state with another ``B·n``, and the same gas pressure."""
+    own = dot(state.magnetic_field, normal)
+    field = state.magnetic_field + (value - own) * normal
+    energy = state.energy + 0.5 * (value - own) * (value + own)
+    changed = State(conserved(state.density, state.momentum, field, energy), state.gamma)
+    changed.pressure = state.pressure
+    return changed
+
+
 def _davis_speeds(left: State, right: State, normal: Expr) -> tuple[Expr, Expr]:
     vl, vr = left.normal_velocity(normal), right.normal_velocity(normal)
     cl, cr = left.fast_speed(normal), right.fast_speed(normal)
@@ -70,14 +80,7 @@ def _sharpened_hll(solver: RiemannSolver, left: State, right: State, normal: Exp
     directly, they make negative pressures at low β.
     """
     mean = centred_field(left, right, normal)
-
-    def with_mean_normal_field(state: State) -> State:
-        own = dot(state.magnetic_field, normal)
-        field = state.magnetic_field + (mean - own) * normal
-        energy = state.energy + 0.5 * (mean - own) * (mean + own)  # keeps the gas pressure
-        return State(conserved(state.density, state.momentum, field, energy), state.gamma)
-
-    shared = with_mean_normal_field(left), with_mean_normal_field(right), normal
+    shared = with_normal_field(left, normal, mean), with_normal_field(right, normal, mean), normal
     return flux_hll(left, right, normal) + (solver(*shared) - flux_hll(*shared))
 
 

@@ -1,91 +1,78 @@
-"""How the default filter tells resolved cells from rough ones, and what it does to each."""
+"""How the default scheme measures what a cell does not resolve, and the viscosity that it adds."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
-from ufl import as_vector, conditional, dot, gt, lt, max_value, min_value, sqrt, zero
+from ufl import as_vector, dot, max_value, min_value, sqrt
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.constraints import ROUND_OFF
-from firedrake_mhd.physics.equations import State, conserved
+from firedrake_mhd.physics.equations import State
 
-#: A cell's roughness is its RMS face jump over its RMS variation. Under the first of these values
-#: it is resolved, and above the second it holds a shock.
-RESOLVED, SHOCKED = 0.03, 0.2
-#: The share by which the entropy bound is lowered in resolved cells, and in those short of a shock.
-RESOLVED_RELAXATION, UNRESOLVED_RELAXATION = 2e-2, 1e-4
-#: Up to degree 2, a cell at an extremum hardly varies, so its variation counts as at least this.
-LEAST_VARIATION = 0.1
-#: The share of its finest modes that an unresolved cell loses while the flow, alone, would use up
-#: the stability limit.
-DAMPING = 0.84
-#: The share of its stiffest mode of ∇·B that a cell loses in a step at the stability limit. SSPRK3
-#: bears a loss of 2.51 in all, of which the automatic step leaves a tenth unused.
-DIVERGENCE_DAMPING = 0.25
+#: The finest modes lose this share of themselves while a signal at the `viscous_speed`, alone,
+#: would use up the stability limit.
+VISCOSITY = 4.5
+#: A shock leaves noise of about this share of its jumps, up to this share of the state.
+NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
+#: The share of a neighbour's noise level that a cell takes over.
+NOISE_REACH = 0.95
+#: The viscous speed of a cell that holds nothing but noise, over its signal speed.
+NOISE_DAMPING = 0.05
+
+#: For `Operators`: the share by which the entropy bound is lowered where the jumps are well under
+#: this share of a cell's variation. One Euler stage loses up to 1e-2 in a smooth flow.
+RELAXATION, RESOLVED = 2e-2, 0.03
 
 
-def squares(difference: Expr) -> Expr:
-    """The squared sizes of the four parts of a difference of states."""
+class Size(NamedTuple):
+    """The mean square of some differences from a cell's mean state."""
+
+    density: Expr  #: of ``δρ/ρ``
+    motion: Expr  #: of ``δv`` and ``δB/√ρ`` together
+
+    @classmethod
+    def of(cls, mean_squares: Expr, mean: State) -> "Size":
+        """From the mean of their `squares`."""
+        volume = mean.specific_volume
+        density, momentum, field = mean_squares
+        return cls(volume * volume * density, volume * (volume * momentum + field))
+
+    def relative(self, mean: State) -> Expr:
+        """Both parts as one number."""
+        return self.density + self.motion / _squared_fast_speed(mean)
+
+
+def squares(difference: Expr, velocity: Expr) -> Expr:
+    """``δρ²``, ``|δ(ρv)|²`` and ``|δB|²``, as seen from a frame that has some velocity."""
     parts = State(difference, 0)
-    momentum, field = parts.momentum, parts.magnetic_field
-    density, energy = parts.density, parts.energy
-    return as_vector(
-        [density * density, dot(momentum, momentum), dot(field, field), energy * energy]
-    )
+    momentum, field = parts.momentum - parts.density * velocity, parts.magnetic_field
+    return as_vector([parts.density * parts.density, dot(momentum, momentum), dot(field, field)])
 
 
-def inverse_scales(mean: State) -> Expr:
-    """What makes the four `squares` comparable."""
-    volume, inverse_energy = mean.specific_volume, 1 / mean.energy
-    return as_vector(
-        [volume * volume, volume * inverse_energy, inverse_energy, inverse_energy * inverse_energy]
-    )
+def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
+    """The relative size of the waves that shocks here or `nearby` may have shed."""
+    own = NOISE_SHARE * sqrt(jumps.motion / _squared_fast_speed(mean))
+    return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
-def squared_roughness(jumps: Expr, deviations: Expr, scales: Expr, degree: int) -> Expr:
-    """A cell's face jumps over its own variation. Both are means of `squares`."""
-    least = LEAST_VARIATION if degree <= 2 else ROUND_OFF
-    return dot(jumps, scales) / (dot(deviations, scales) + least**2)
+def viscous_speed(jumps: Size, variation: Size, noise: Expr, mean: State) -> Expr:
+    """The jumps in velocity, and more where the cell's variation is under the `noise_level`.
 
-
-def relaxation(roughness_squared: Expr, *, damped: bool) -> Expr:
-    """The share by which a cell's entropy bound is lowered.
-
-    Relaxing unresolved cells is only safe if their finest modes are `damped`.
+    Both vanish with the error of a smooth flow, so no order is lost.
     """
-    unresolved = conditional(lt(roughness_squared, SHOCKED**2), damped * UNRESOLVED_RELAXATION, 0.0)
-    return conditional(lt(roughness_squared, RESOLVED**2), RESOLVED_RELAXATION, unresolved)
+    signal = sqrt(dot(mean.velocity, mean.velocity)) + sqrt(_squared_fast_speed(mean))
+    drowned = noise * noise / (noise * noise + variation.relative(mean) + 1e-300)
+    return sqrt(jumps.motion) + NOISE_DAMPING * signal * drowned
 
 
-def is_damped(degree: int) -> bool:
-    """Whether a cell has finest modes to spare. At degree 1 they are its slope."""
-    return degree > 1
+def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
+    """The share by which a loop of the user's lowers the entropy bound: none in a shock.
 
-
-def damping(roughness_squared: Expr, degree: int, entropy_bound: Expr) -> Expr:
-    """Zero in a resolved cell, and rising to `DAMPING` soon after.
-
-    At degree 2 the finest modes hold the curvature, so smooth flow needs them for longer. With the
-    entropy bound switched off, this stand-in for it is not wanted either.
+    Up to degree 2 a cell at an extremum hardly varies, so its variation counts as at least 0.1.
     """
-    onset = 2 * RESOLVED if degree == 2 else RESOLVED
-    rate = DAMPING * min_value(max_value(roughness_squared * onset**-2 - 1, 0), 1)
-    return conditional(gt(entropy_bound, 0), is_damped(degree) * rate, 0.0)
+    least = 0.1 if degree <= 2 else 1e-15
+    roughness = jumps.relative(mean) / (RESOLVED**2 * (variation.relative(mean) + least**2))
+    return RELAXATION / (1 + roughness * roughness)
 
 
-def mass_crossing_rate(state: State, gradients: Sequence[Expr]) -> Expr:
-    """The density, times the rate at which the flow crosses a cell along some coordinates."""
-    return sum(abs(dot(state.momentum, gradient)) for gradient in gradients)
-
-
-def field_diffusivity(velocity: Expr, speed: Expr, gradients: Sequence[Expr]) -> Expr:
-    """The rate at which signals cross a cell, times its squared size and `DIVERGENCE_DAMPING`.
-
-    `gradients` are those of its reference coordinates. Their cross terms allow for a skewed cell.
-    """
-    rate = sum(abs(dot(velocity, g)) + speed * sqrt(dot(g, g)) for g in gradients)
-    return DIVERGENCE_DAMPING * rate / sum(abs(dot(g, h)) for g in gradients for h in gradients)
-
-
-def divergence_flux(state: State, potential: Expr, direction: Expr) -> Expr:
-    """The flux ``−ψ (0, 0, n, B·n)`` for ``ψ = η ∇·B``, which turns that divergence into heat."""
-    return -potential * conserved(0, zero(3), direction, dot(state.magnetic_field, direction))
+def _squared_fast_speed(state: State) -> Expr:
+    stiffness = state.gamma * max_value(state.pressure, 0) + 2 * state.magnetic_pressure
+    return max_value(stiffness * state.specific_volume, 1e-300)

@@ -1,12 +1,12 @@
 """The one object that says what is evolved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ufl import as_vector
+from ufl import as_vector, zero
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics import smoothness
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
@@ -88,6 +88,10 @@ class IdealMHD:
         """What a divergence of B adds."""
         return self.rate(powell_source(state, div_b))
 
+    def cleaning_source(self, state: State, div_b: Expr, fineness: Expr) -> Expr:
+        """What it adds to the auxiliary fields. `fineness` times a speed is one over a step."""
+        return zero(self.size)
+
     def rate(self, leading: Expr) -> Expr:
         """All components, from the first few, such as the gas's. The rest are zero."""
         if len(leading) == self.size:
@@ -108,18 +112,10 @@ class IdealMHD:
             return of_gas
         return joined(of_gas, [inner[COMPONENTS + i] for i in range(len(self.auxiliary))])
 
-    def crossing_rate(self, state: State, directions: list[Expr]) -> Expr:
+    def crossing_rate(self, state: State, directions: Sequence[Expr]) -> Expr:
         """The sum of the highest speeds along some directions, each times its length."""
         return state.crossing_rate(directions)
 
     def node(self, vector: Expr) -> Node:
         """What the filter's constraints ask about a state."""
         return Node.of(self.state(vector))
-
-    def squares(self, difference: Expr) -> Expr:
-        """The squared sizes of the parts of a difference of states that have different units."""
-        return smoothness.squares(difference)
-
-    def inverse_scales(self, mean: State) -> Expr:
-        """What makes `squares` comparable in a cell with this mean."""
-        return smoothness.inverse_scales(mean)

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.cleaning import CleanedPlane, CleanedSpace
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
 from firedrake_mhd.physics.equations import COMPONENTS, State
@@ -60,7 +61,9 @@ def checked_sources(sources: Any) -> tuple[Source, ...]:
 
 def choose_system(discretisation: Discretisation, entropy_filter: EntropyFilter) -> type[IdealMHD]:
     """What a scheme evolves, apart from any tracers."""
-    return IdealMHD
+    if not entropy_filter.damp_divergence:
+        return IdealMHD
+    return {1: IdealMHD, 2: CleanedPlane, 3: CleanedSpace}[discretisation.cell.dimension]
 
 
 class Problem:
@@ -141,10 +144,9 @@ class Problem:
             )
 
     @property
-    def damps_divergence(self) -> bool:
-        """Whether that is asked for, and a cell has room for a divergence of its own to arise."""
-        cell = self.discretisation.cell
-        return self.entropy_filter.damp_divergence and cell.dimension > 1 and cell.degree > 0
+    def captures(self) -> bool:
+        """Whether viscosity and bounds once a step stand in for the published He in each stage."""
+        return self.entropy_filter.relax_resolved and self.discretisation.degree > 0
 
     def extended(self, state: Function) -> Function:
         """A state of the gas in `space`, with zero for all else that is evolved."""

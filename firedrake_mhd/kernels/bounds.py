@@ -1,0 +1,99 @@
+"""The default scheme's bounds on entropy, which each step's last stage enforces."""
+
+from functools import reduce
+
+from ufl import Or, as_vector, conditional, dot, gt, lt, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.filter_kernel import CellFilter
+from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.summary import Summary
+from firedrake_mhd.kernels.tracers import carrying_tracers
+from firedrake_mhd.physics import entropy_range
+from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
+
+
+def fresh_range(cell_filter: CellFilter) -> Expr:
+    """The range and spread of a cell that has no past, as of the filter's last scan."""
+    least, greatest = cell_filter.least_entropy, cell_filter.greatest_entropy
+    return as_vector(entropy_range.narrowed(least, greatest, least, greatest))
+
+
+def widened(summary: Expr, factor: Expr) -> Expr:
+    """The range and spread of a summary, once sources have changed σ by up to some factor."""
+    lower, upper, spread = (summary[row] for row in range(Summary.SPREAD + 1))
+    return as_vector([lower / factor, min_value(upper * factor, 1e200), spread])
+
+
+class Bounds:
+    """Keeps a cell's state within the range of entropy that was nearby at the step's start.
+
+    Call `prepare`, filter with the bound that it gives, and call `even_density` if it `is_broken`.
+
+    Attributes
+    ----------
+    kept
+        The share of the density's variation that is left.
+    """
+
+    def __init__(self, cell: Cell, cell_filter: CellFilter) -> None:
+        self._cell, self._filter, self._state = cell, cell_filter, cell_filter.state
+        k = cell.k
+        self._range, self._allowed = (k.variable(as_vector([0.0, 0.0])) for _ in range(2))
+        self._density, self._velocity = k.variable(0.0), k.variable(as_vector([0.0] * 3))
+        self.kept = k.variable(1.0)
+
+    def prepare(self, widening: Expr) -> Expr:
+        """Find the range, given this stage's `widening`. Returns the bound for He."""
+        cell, k = self._cell, self._cell.k
+        mean = cell.mean(self._state)
+        centre, variation = cell.equations.state(mean), cell.variation(self._state, mean)
+        entropy = k.variable(max_value(cell.equations.node(mean).entropy, 0))
+        lower = reduce(min_value, cell.nearby(Summary.LEAST_ENTROPY)) / widening
+        upper = reduce(max_value, cell.nearby(Summary.GREATEST_ENTROPY)) * widening
+        # The mean is what conservation says it is, and so takes in the heat of shocks.
+        k.set(self._range, as_vector([min_value(lower, entropy), max_value(upper, entropy)]))
+        lower, upper = self._range
+        least_spread = reduce(min_value, cell.nearby(Summary.SPREAD))
+        slack = entropy_range.slack(centre, variation, least_spread, cell.reference.degree)
+        slack, tolerance = min_value(slack, 1e30), self._filter.limits.entropy_tolerance
+        allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
+        k.update({self._allowed: allowed, self._density: mean[0], self._velocity: centre.velocity})
+        return self._filter.entropy_bound(entropy_range.ENTROPY_SHARE * lower)
+
+    @property
+    def is_broken(self) -> Expr:
+        """Whether a node was outside the bounds, at the filter's last scan."""
+        lower, upper = self._allowed
+        return Or(lt(self._filter.least_entropy, lower), gt(self._filter.greatest_entropy, upper))
+
+    def even_density(self) -> None:
+        """Move mass within the cell, at its mean velocity, until all nodes are within bounds.
+
+        A contact's overshoot is one of density alone. Filtering it would smear the other waves.
+        """
+        cell, k, state = self._cell, self._cell.k, self._state
+        share, velocity = k.reduction(MAX), self._velocity
+        with k.each(cell.nodes) as n:
+            node, gamma = self._filter.stored_node(n), cell.equations.gamma
+            lower, upper = self._allowed
+            k.accumulate({share: entropy_range.evening(node, self._density, lower, upper, gamma)})
+        k.set(self.kept, conditional(gt(share, 0), 1 - share, 1.0))
+        with carrying_tracers(cell, state), k.each(cell.nodes) as n:
+            _add_mass(cell, state, n, share * (self._density - state[n, 0]), velocity)
+
+    def handed_on(self) -> Expr:
+        """The range and spread for the next step, as of the filter's last scan."""
+        extremes = self._filter.least_entropy, self._filter.greatest_entropy
+        return as_vector(entropy_range.narrowed(self._range[0], self._range[1], *extremes))
+
+
+def _add_mass(cell: Cell, state: Array, n: Expr, mass: Expr, velocity: Slot) -> None:
+    changes = {
+        state[n, 0]: mass,
+        state[n, MOMENTUM]: mass * velocity,
+        state[n, ENERGY.start]: 0.5 * mass * dot(velocity, velocity),
+    }
+    cell.k.update({slot: slot + change for slot, change in changes.items()})

@@ -1,0 +1,37 @@
+"""Powell's term, in the measure in which a cell needs it to stay positive."""
+
+from collections.abc import Callable
+
+from ufl import conditional, gt, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import SUM
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.kernels.balance import Balance
+from firedrake_mhd.kernels.cell import Cell
+
+#: A cell's mean keeps at least this share of the pressure that the whole term would leave it.
+PRESSURE_SHARE = 0.5
+
+
+def add_needed_powell(
+    cell: Cell, state: Array, powell: Callable[[Scalar], Expr], balance: Balance, step: Expr
+) -> Slot:
+    """Add the least share of the term that keeps the mean pressure up, and return that share.
+
+    Without the term, ``∇·B`` takes ``(v·B) ∇·B`` from the heat, which only matters at low β.
+    """
+    k, size = cell.k, cell.size
+    mean, term = k.reduction(SUM, size), k.reduction(SUM, size)
+    with k.each(cell.nodes) as n:
+        weight = cell.geometry.weight(n)
+        k.accumulate({mean: weight * state[n], term: weight * balance.less(n, powell(n))})
+    without, whole = (cell.equations.node(u).pressure for u in (mean, mean + step * term))
+    # The pressure is concave, so the straight line between the two is a lower bound.
+    lacking = max_value(PRESSURE_SHARE * whole - without, 0)
+    share = min_value(lacking / max_value(whole - without, 1e-300), 1)
+    share = k.variable(conditional(gt(whole, without), share, 0.0))
+    with k.if_any(gt(share, 0)), k.each(cell.nodes) as n:
+        k.set(state[n], state[n] + (share * step) * (powell(n) - balance.steady(n)))
+    return share

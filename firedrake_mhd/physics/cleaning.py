@@ -1,0 +1,97 @@
+"""Hyperbolic cleaning: a field ψ that carries ``∇·B`` away and damps it, and conserves the rest."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+from ufl import dot, max_value, sqrt, zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics.boundaries import BoundaryCondition, Reflecting
+from firedrake_mhd.physics.equations import COMPONENTS, FIELD, State, centred_field, conserved
+from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback, with_normal_field
+from firedrake_mhd.physics.system import IdealMHD, joined
+
+#: The share of itself that ψ loses in a step at the stability limit. SSPRK3 bears a loss of 2.51 in
+#: all, of which the automatic step leaves a tenth unused.
+DECAY = 0.2
+
+
+class Cleaned(IdealMHD):
+    """Adds ``∂B/∂t + ∇(cψ) = …`` and ``∂ψ/∂t + c ∇·B = −ψ/τ``.
+
+    That exchanges ``|B|²/2`` for ``ψ²/2`` however the speed c varies. E counts the latter as heat,
+    so its flux gains ``cψB`` and the pressure is the usual one.
+    """
+
+    auxiliary = ("cleaning",)
+    #: The mesh's.
+    dimension: ClassVar[int]
+
+    def speed(self, state: State) -> Expr:
+        """c: the most that costs no steps in a square or a cube, whichever way the gas flows."""
+        along_mesh = sum(state.velocity[i] * state.velocity[i] for i in range(self.dimension))
+        return state.least_fast_speed + sqrt(along_mesh) / self.dimension
+
+    def flux(self, state: State, direction: Expr) -> Expr:
+        cleaning = _flux(self._potential(state), direction, dot(state.magnetic_field, direction))
+        return joined(super().flux(state, direction) + cleaning, [0])
+
+    def face_flux(self, riemann: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
+        """The gas's sides share the mean ``B·n``, and its jump makes cleaning waves instead.
+
+        The flux of last resort sees the states as they are, as the argument for positivity needs.
+        """
+        field = centred_field(left, right, normal)
+        sides = [self.state(self.gas(side.vector)) for side in (left, right)]
+        if riemann is not flux_fallback:
+            sides = [with_normal_field(side, normal, field) for side in sides]
+        gas = riemann(sides[0], sides[1], normal)
+        speed = max_value(*(side.signal_speed(normal) for side in sides))
+        jump = dot(right.magnetic_field - left.magnetic_field, normal)
+        potential = 0.5 * (self._potential(left) + self._potential(right) - speed * jump)
+        if riemann is flux_fallback:
+            potential -= sum(gas[FIELD.start + i] * normal[i] for i in range(3))
+        damping = 0.5 * speed * (left[COMPONENTS] - right[COMPONENTS])
+        return joined(gas + _flux(potential, normal, field), [damping])
+
+    def cleaning_source(self, state: State, div_b: Expr, fineness: Expr) -> Expr:
+        rate = -self.speed(state) * (div_b + DECAY * fineness * state[COMPONENTS])
+        return self.rate(joined(zero(COMPONENTS), [rate]))
+
+    def powell_source(self, state: State, div_b: Expr) -> Expr:
+        """With the heat that ψ takes from the gas given back."""
+        heat = conserved(0, zero(3), zero(3), self._potential(state) * div_b)
+        return super().powell_source(state, div_b) + self.rate(heat)
+
+    def ghost(self, of_gas: Expr, inner: Expr, normal: Expr, condition: BoundaryCondition) -> Expr:
+        """ψ is even across a mirror. Elsewhere ``cψ`` is odd, which is stable for any ``B·n``.
+
+        So cleaning changes neither the flux that threads a wall nor the energy inside it.
+        """
+        if isinstance(condition, Reflecting):
+            return joined(of_gas, [inner[COMPONENTS]])
+        outside = max_value(self.speed(self.state(of_gas)), 1e-300)
+        return joined(of_gas, [-self._potential(self.state(inner)) / outside])
+
+    def crossing_rate(self, state: State, directions: Sequence[Expr]) -> Expr:
+        lengths = sum(sqrt(dot(direction, direction)) for direction in directions)
+        return max_value(super().crossing_rate(state, directions), self.speed(state) * lengths)
+
+    def _potential(self, state: State) -> Expr:
+        return self.speed(state) * state[COMPONENTS]
+
+
+class CleanedPlane(Cleaned):
+    """On a mesh of two dimensions."""
+
+    dimension = 2
+
+
+class CleanedSpace(Cleaned):
+    """On a mesh of three."""
+
+    dimension = 3
+
+
+def _flux(potential: Expr, direction: Expr, normal_field: Expr) -> Expr:
+    return potential * conserved(0, zero(3), direction, normal_field)

@@ -1,0 +1,63 @@
+"""The range of entropy that the gas in a cell can have, and how far a node may be outside it.
+
+Each parcel keeps its entropy until it is heated, so the range is handed from cell to cell and from
+step to step. It is not measured anew from the nodes, for then each overshoot would excuse the next.
+"""
+
+from ufl import conditional, gt, max_value, min_value
+from ufl.core.expr import Expr
+
+from firedrake_mhd.physics.constraints import Node
+from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.smoothness import Size
+
+#: The share by which any node may be outside the range, so that a smooth flow's errors go free.
+LEAST_SLACK = 1e-3
+#: A cell's kinetic and magnetic energy about its mean may turn into so many times as much pressure.
+#: In a shock it does, and in a cold gas that is the pressure's own error.
+HEATING = 6
+#: However large the slack, He keeps each node above this share of the range's lower end.
+ENTROPY_SHARE = 0.5
+
+
+def slack(mean: State, variation: Size, least_spread: Expr, degree: int) -> Expr:
+    """The factor by which a node's entropy may be outside the range.
+
+    A smooth peak can hide between the nodes, by a share of the cell's spread that falls with the
+    degree. All the cells round a peak have such a spread, while beside a contact one has none.
+    """
+    heat = HEATING * mean.density * variation.motion / max_value(mean.pressure, 1e-300)
+    return 1 + LEAST_SLACK + heat + least_spread / (2 * degree)
+
+
+def narrowed(lower: Expr, upper: Expr, least: Expr, greatest: Expr) -> tuple[Expr, Expr, Expr]:
+    """What a cell hands on of a range, given its nodes' extremes, and the spread of those.
+
+    It keeps half its spread in hand, for gas that enters a neighbour by a corner.
+    """
+    spread = min_value(greatest / max_value(least, 1e-100) - 1, 1e100)
+    margin = 1 + spread / 2
+    return max_value(lower, least / margin), min_value(upper, greatest * margin), spread
+
+
+def widening(before: Node, after: Node, gamma: Expr) -> Expr:
+    """About the factor, at least 1, by which a source has raised or lowered a node's entropy."""
+    return _ratio(before.pressure, after.pressure) * (
+        1 + gamma * (_ratio(before.density, after.density) - 1)
+    )
+
+
+def evening(node: Node, mean_density: Expr, lower: Expr, upper: Expr, gamma: Expr) -> Expr:
+    """The share of the way to the mean density that brings a node's entropy into range.
+
+    That is 0 if the way leads further out, and 1 if even the mean density would not do.
+    """
+    entropy = node.entropy
+    excess = entropy / min_value(max_value(entropy, lower), upper) - 1
+    wanted, room = node.density * excess / gamma, mean_density - node.density
+    share = wanted / conditional(gt(abs(room), 0), room, 1.0)
+    return conditional(gt(wanted * room, 0), min_value(share, 1), 0.0)
+
+
+def _ratio(a: Expr, b: Expr) -> Expr:
+    return min_value(max_value(a, b) / max_value(min_value(a, b), 1e-100), 1e30)
