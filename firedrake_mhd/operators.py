@@ -9,7 +9,7 @@ from ufl import Form
 
 from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.backends.single import Reading, filter_cells, sensor, viscous_speeds
+from firedrake_mhd.backends.single import Reading, filter_cells, sense_cells, sensor
 from firedrake_mhd.codegen.cpu.host import Host
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
@@ -109,7 +109,7 @@ class Operators:
         self._kernels.survey()
         if self._problem.captures and reading == Reading.VISCOUS_SPEED:
             first = self._kernels.layout.state_rows
-            self._kernels.set_summary(self._kernels.apply(viscous_speeds)[:, first:])
+            self._kernels.set_summary(self._kernels.apply(sense_cells)[:, first:])
         values = Function(self.limiting.function_space(), name="entropy_bound")
         self._kernels.layout.unpack_cells(self._kernels.apply(sensor)[:, reading], values)
         return values

@@ -1,17 +1,15 @@
 """Kernels that do one thing to a state, outside the Runge–Kutta stages."""
 
 from enum import IntEnum
-from functools import reduce
 
-from ufl import as_vector, dot, min_value
+from ufl import as_vector, dot
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.bounds import fresh_range
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.damping import sense, shared_speed
+from firedrake_mhd.kernels.damping import sense, speed_of
 from firedrake_mhd.kernels.records import Report
-from firedrake_mhd.kernels.summary import Summary
 from firedrake_mhd.physics.equations import centred_field
 from firedrake_mhd.physics.smoothness import RELAXATION, relaxation
 from firedrake_mhd.physics.system import joined
@@ -48,23 +46,24 @@ def survey(k: KernelBuilder, problem: Problem) -> None:
     cell.report_final(cell.current, cell_filter.least_pressure)
 
 
-def viscous_speeds(k: KernelBuilder, problem: Problem) -> None:
+def sense_cells(k: KernelBuilder, problem: Problem) -> None:
     """Fill the summary as a step's first stage would."""
     cell = Cell(k, problem)
-    k.set(cell.result_summary, joined([cell.summary[row] for row in range(3)], list(sense(cell))))
+    k.set(cell.result_summary, joined([cell.summary[row] for row in range(3)], sense(cell)))
 
 
 def sensor(k: KernelBuilder, problem: Problem) -> None:
     """Leave each cell's `Reading`s in the first rows of the result."""
     cell = Cell(k, problem)
     bound = CellFilter(k, problem, cell.geometry, cell.current).entropy_bound
-    least = k.variable(reduce(min_value, cell.nearby(Summary.LEAST_ENTROPY)))
+    least = k.variable(cell.least_entropy_nearby())
     readings = [bound(least), bound(least), 0.0]
     if problem.captures:
         mean = cell.mean()
-        sizes = cell.jumps(mean), cell.variation(cell.current, mean)
-        share = relaxation(*sizes, cell.equations.state(mean), cell.reference.degree)
-        readings = [bound((1 - share) * least), bound((1 - RELAXATION) * least), shared_speed(cell)]
+        jumps, variation = cell.jumps(mean), cell.variation(cell.current, mean)
+        share = relaxation(jumps, variation, cell.equations.state(mean), cell.reference.degree)
+        speed = speed_of(cell, mean, variation)
+        readings = [bound((1 - share) * least), bound((1 - RELAXATION) * least), speed]
     k.update({cell.result[row.value]: readings[row] for row in Reading})
 
 

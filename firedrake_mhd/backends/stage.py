@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 from pymbolic.primitives import Comparison
@@ -17,7 +16,7 @@ from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.balance import TERMS, Balance
 from firedrake_mhd.kernels.bounds import Bounds, widened
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.damping import damp_modes, sense, shared_speed
+from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of
 from firedrake_mhd.kernels.powell import add_needed_powell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.kernels.sources import CellSources
@@ -183,7 +182,7 @@ class StageCell(Cell):
     ) -> Outcome:
         """The published stage: He, then L2, then Hp."""
         k = self.k
-        least = reduce(min_value, self.nearby(Summary.LEAST_ENTROPY))
+        least = self.least_entropy_nearby()
         if add_sources:
             # A stage mixes in the step's start, which a heating source has left behind.
             least = min_value(least, self.start[self.entropy_row])
@@ -215,9 +214,13 @@ class StageCell(Cell):
         k.set(self.result_summary, self.summary)
         with k.only_if(self._is(Stage.FIRST)):
             rows = self.result.view(self.entropy_row + Summary.NOISE.value, 2)
-            k.set(rows[0], as_vector(sense(self)))
+            k.set(rows[0], sense(self))
+        motion = k.variable(0.0)
         with k.only_if(self._is(Stage.LAST)):
-            distance = shared_speed(self) * self.stage[Stage.SPAN.value]
+            mean = self.mean(state)
+            variation = self.variation(state, mean)
+            k.set(motion, variation.motion)
+            distance = speed_of(self, mean, variation) * self.stage[Stage.SPAN.value]
             with carrying_tracers(self, state), self._departure(state):
                 damp_modes(self, state, distance)
         share = self._add_powell(cell_filter, powell)
@@ -226,7 +229,7 @@ class StageCell(Cell):
 
         def prepare_last() -> None:
             with k.only_if(self._is(Stage.LAST)):
-                k.set(bound, bounds.prepare(widest))
+                k.set(bound, bounds.prepare(motion, widest))
                 cell_filter.scan(entropy=True)
 
         # The turns share one copy of the search: before any sources, after them, and after the

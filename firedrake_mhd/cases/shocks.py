@@ -1,7 +1,7 @@
 """Shocks whose plateaus are known, and a cold flow that must not be mistaken for one."""
 
 from dataclasses import dataclass
-from math import pi, sqrt
+from math import hypot, pi, sqrt
 from typing import Any
 
 import firedrake as fd
@@ -25,7 +25,8 @@ class ObliqueTube(Case):
     cell
         The kind of cell. The strip is four of them across, and periodic.
     beta
-        The plasma β on the right, which scales the pressures. ``None`` is the published tube.
+        If given, the streams have this plasma β and collide at a third of the Alfvén speed, so
+        that β stays low behind the shocks too.
     """
 
     cell: str = "quadrilateral"
@@ -53,10 +54,13 @@ class ObliqueTube(Case):
 
     def _states(self) -> tuple[Primitive, Primitive]:
         field = self.field, self.field
-        pressure = 1 if self.beta is None else self.beta * self.field**2
+        speed, pressures = 10.0, (20.0, 1.0)
+        if self.beta is not None:
+            field = 2 * self.field, 2 * self.field
+            speed, pressures = hypot(*field) / 3, (self.beta * field[0] ** 2,) * 2
         return (
-            Primitive(density=1, velocity=10, magnetic_field=field, pressure=20 * pressure),
-            Primitive(density=1, velocity=-10, magnetic_field=field, pressure=pressure),
+            Primitive(density=1, velocity=speed, magnetic_field=field, pressure=pressures[0]),
+            Primitive(density=1, velocity=-speed, magnetic_field=field, pressure=pressures[1]),
         )
 
 

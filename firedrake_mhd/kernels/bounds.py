@@ -45,19 +45,20 @@ class Bounds:
         self._density, self._velocity = k.variable(0.0), k.variable(as_vector([0.0] * 3))
         self.kept = k.variable(1.0)
 
-    def prepare(self, widening: Expr) -> Expr:
-        """Find the range, given this stage's `widening`. Returns the bound for He."""
+    def prepare(self, motion: Expr, widening: Expr) -> Expr:
+        """Find the range, given the `motion` for its slack. Returns the bound for He."""
         cell, k = self._cell, self._cell.k
         mean = cell.mean(self._state)
-        centre, variation = cell.equations.state(mean), cell.variation(self._state, mean)
+        centre = cell.equations.state(mean)
         entropy = k.variable(max_value(cell.equations.node(mean).entropy, 0))
-        lower = reduce(min_value, cell.nearby(Summary.LEAST_ENTROPY)) / widening
+        lower = cell.least_entropy_nearby() / widening
         upper = reduce(max_value, cell.nearby(Summary.GREATEST_ENTROPY)) * widening
-        # The mean is what conservation says it is, and so takes in the heat of shocks.
-        k.set(self._range, as_vector([min_value(lower, entropy), max_value(upper, entropy)]))
-        lower, upper = self._range
+        # The mean takes in the heat of shocks. Only error can cool it, and that must not compound.
+        lower = min_value(lower, entropy / entropy_range.ENTROPY_SHARE)
+        k.set(self._range, as_vector([lower, max_value(upper, entropy)]))
+        lower, upper = min_value(self._range[0], entropy), self._range[1]
         least_spread = reduce(min_value, cell.nearby(Summary.SPREAD))
-        slack = entropy_range.slack(centre, variation, least_spread, cell.reference.degree)
+        slack = entropy_range.slack(centre, motion, least_spread, cell.reference.degree)
         slack, tolerance = min_value(slack, 1e30), self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
         k.update({self._allowed: allowed, self._density: mean[0], self._velocity: centre.velocity})

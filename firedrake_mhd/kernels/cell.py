@@ -1,9 +1,10 @@
 """A kernel's view of one cell of a level, and the DG divergence on it."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
-from ufl import as_vector, dot, sqrt, zero
+from ufl import as_vector, dot, min_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
@@ -130,6 +131,10 @@ class Cell:
         first, offset = self.reference.face_point_count, row.value * self.k.lanes
         faces = range(first, first + self.reference.face_count)
         return [self.summary[row.value], *(self.level[self.outer[f] + offset] for f in faces)]
+
+    def least_entropy_nearby(self) -> Expr:
+        """Over this cell, its neighbours and its ghosts."""
+        return reduce(min_value, self.nearby(Summary.LEAST_ENTROPY))
 
     def fineness(self, n: Scalar, directions: np.ndarray) -> Expr:
         """One over the longest stable step of a unit speed along some directions, at a node."""

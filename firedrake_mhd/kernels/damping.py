@@ -1,9 +1,8 @@
 """The default scheme's viscosity, which damps each cell's modes once a step and keeps its mean."""
 
 from functools import reduce
-from math import sqrt
 
-from ufl import conditional, gt, lt, max_value, min_value, zero
+from ufl import as_vector, conditional, gt, lt, max_value, min_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import SUM
@@ -11,30 +10,30 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.summary import Summary
-from firedrake_mhd.physics.smoothness import VISCOSITY, noise_level, viscous_speed
+from firedrake_mhd.physics.smoothness import VISCOSITY, Size, noise_level, viscous_speed
 from firedrake_mhd.problem import Limits
 
 
-def sense(cell: Cell) -> tuple[Slot, Expr]:
-    """The `noise_level` and the `viscous_speed` of a stage's input."""
+def sense(cell: Cell) -> Expr:
+    """The last two rows of the `Summary`, from a stage's input."""
     mean = cell.mean()
-    centre, jumps = cell.equations.state(mean), cell.jumps(mean)
-    nearby = reduce(max_value, cell.nearby(Summary.NOISE))
-    noise = cell.k.variable(noise_level(jumps, centre, nearby))
-    return noise, viscous_speed(jumps, cell.variation(cell.current, mean), noise, centre)
+    jumps, nearby = cell.jumps(mean), reduce(max_value, cell.nearby(Summary.NOISE))
+    noise = noise_level(jumps, cell.equations.state(mean), nearby)
+    return as_vector([noise, sqrt(jumps.motion)])
 
 
-def shared_speed(cell: Cell) -> Slot:
-    """The viscous speed, averaged over the neighbourhood so that it does not pulse.
+def speed_of(cell: Cell, mean: Slot, variation: Size) -> Slot:
+    """The cell's `viscous_speed`, or zero if the entropy bounds are switched off.
 
-    A shock's jumps come and go as it crosses a cell. With the entropy bound switched off, this
-    stand-in for it is not wanted either.
+    A shock's jumps come and go as it crosses a cell, so those of the neighbours count too.
     """
-    own, *others = cell.nearby(Summary.VISCOUS_SPEED)
-    around = sum(conditional(lt(speed, 0), own, speed) for speed in others) / len(others)
+    own, *others = cell.nearby(Summary.JUMP)
+    around = sum(conditional(lt(jump, 0), own, jump) for jump in others) / len(others)
+    noise, centre = cell.summary[Summary.NOISE.value], cell.equations.state(mean)
+    speed = viscous_speed((own + 2 * around) / 3, variation, noise, centre)
     tolerance = Limits(*cell.k.parameter(cell.problem.limits)).entropy_tolerance
     is_wanted = gt(cell.summary[Summary.GREATEST_ENTROPY.value], tolerance)
-    return cell.k.variable(conditional(is_wanted, (own + 2 * around) / 3, 0.0))
+    return cell.k.variable(conditional(is_wanted, speed, 0.0))
 
 
 def damp_modes(cell: Cell, state: Array, distance: Expr) -> None:
@@ -54,6 +53,6 @@ def damp_modes(cell: Cell, state: Array, distance: Expr) -> None:
             weight = geometry.weight(n)
             found = {fineness: cell.fineness(n, directions) / cell.nodes, drift: weight * value}
             k.accumulate({} if geometry.affine else found, also={weighted[n]: value})
-        loss = k.variable(min_value(VISCOSITY * sqrt(reference.dimension) * distance * fineness, 1))
+        loss = k.variable(min_value(VISCOSITY * reference.dimension**0.5 * distance * fineness, 1))
         with k.each(cell.nodes) as n:
             k.set(state[n], state[n] - loss * (weighted[n] - drift))

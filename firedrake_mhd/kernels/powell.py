@@ -10,15 +10,13 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.balance import Balance
 from firedrake_mhd.kernels.cell import Cell
-
-#: A cell's mean keeps at least this share of the pressure that the whole term would leave it.
-PRESSURE_SHARE = 0.5
+from firedrake_mhd.physics.entropy_range import ENTROPY_SHARE
 
 
 def add_needed_powell(
     cell: Cell, state: Array, powell: Callable[[Scalar], Expr], balance: Balance, step: Expr
 ) -> Slot:
-    """Add the least share of the term that keeps the mean pressure up, and return that share.
+    """Add the least share of the term that keeps the mean's entropy up, and return that share.
 
     Without the term, ``∇·B`` takes ``(v·B) ∇·B`` from the heat, which only matters at low β.
     """
@@ -27,9 +25,10 @@ def add_needed_powell(
     with k.each(cell.nodes) as n:
         weight = cell.geometry.weight(n)
         k.accumulate({mean: weight * state[n], term: weight * balance.less(n, powell(n))})
-    without, whole = (cell.equations.node(u).pressure for u in (mean, mean + step * term))
+    node, whole = cell.equations.node(mean), cell.equations.node(mean + step * term).pressure
+    without, needed = node.pressure, ENTROPY_SHARE * cell.least_entropy_nearby() * node.adiabat
     # The pressure is concave, so the straight line between the two is a lower bound.
-    lacking = max_value(PRESSURE_SHARE * whole - without, 0)
+    lacking = max_value(needed - without, 0)
     share = min_value(lacking / max_value(whole - without, 1e-300), 1)
     share = k.variable(conditional(gt(whole, without), share, 0.0))
     with k.if_any(gt(share, 0)), k.each(cell.nodes) as n:

@@ -12,7 +12,7 @@ class Summary(IntEnum):
     GREATEST_ENTROPY = 1
     SPREAD = 2  #: the greatest nodal entropy over the least, less 1
     NOISE = 3  #: the `noise_level`
-    VISCOUS_SPEED = 4  #: as of the step's start. A ghost's is negative, and stands for its cell's
+    JUMP = 4  #: in velocity, at the step's start. A ghost's is negative, and stands for its cell's
 
 
 def summary_rows(problem: Problem) -> int:

@@ -69,7 +69,7 @@ STATES = ("state", "equilibrium", "surroundings")
 #: those, and the functions are stored by number.
 NAMED = ("auxiliary", "tracers", "outer_fractions")
 #: The fields that hold the rows of each cell's `Summary`.
-SUMMARY = ("least_entropy", "greatest_entropy", "spread", "noise", "viscous_speed")
+SUMMARY = ("least_entropy", "greatest_entropy", "spread", "noise", "jump")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
 #: the classes' own defaults: a new field gets the value that reproduces the runs made without it.
 ABSENT: dict[int, dict[str, dict[str, Any]]] = {
@@ -166,7 +166,7 @@ class Checkpoint:
     greatest_entropy: _WhileStateUnchanged = _WhileStateUnchanged()
     spread: _WhileStateUnchanged = _WhileStateUnchanged()
     noise: _WhileStateUnchanged = _WhileStateUnchanged()
-    viscous_speed: _WhileStateUnchanged = _WhileStateUnchanged()
+    jump: _WhileStateUnchanged = _WhileStateUnchanged()
     equilibrium: Function | None = None
     surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
     auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name

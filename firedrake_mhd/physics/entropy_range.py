@@ -9,24 +9,26 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.smoothness import Size
 
 #: The share by which any node may be outside the range, so that a smooth flow's errors go free.
 LEAST_SLACK = 1e-3
 #: A cell's kinetic and magnetic energy about its mean may turn into so many times as much pressure.
 #: In a shock it does, and in a cold gas that is the pressure's own error.
 HEATING = 6
-#: However large the slack, He keeps each node above this share of the range's lower end.
+#: However large the slack, He keeps each node above this share of the range's lower end, and
+#: Powell's term each mean.
 ENTROPY_SHARE = 0.5
 
 
-def slack(mean: State, variation: Size, least_spread: Expr, degree: int) -> Expr:
+def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
     """The factor by which a node's entropy may be outside the range.
+
+    `motion` is that of the cell's variation, as `smoothness.Size` measures it.
 
     A smooth peak can hide between the nodes, by a share of the cell's spread that falls with the
     degree. All the cells round a peak have such a spread, while beside a contact one has none.
     """
-    heat = HEATING * mean.density * variation.motion / max_value(mean.pressure, 1e-300)
+    heat = HEATING * mean.density * motion / max_value(mean.pressure, 1e-300)
     return 1 + LEAST_SLACK + heat + least_spread / (2 * degree)
 
 

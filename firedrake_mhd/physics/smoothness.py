@@ -53,14 +53,14 @@ def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
     return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
-def viscous_speed(jumps: Size, variation: Size, noise: Expr, mean: State) -> Expr:
-    """The jumps in velocity, and more where the cell's variation is under the `noise_level`.
+def viscous_speed(jump: Expr, variation: Size, noise: Expr, mean: State) -> Expr:
+    """The `jump` in velocity, and more where the cell's variation is under the `noise_level`.
 
     Both vanish with the error of a smooth flow, so no order is lost.
     """
     signal = sqrt(dot(mean.velocity, mean.velocity)) + sqrt(_squared_fast_speed(mean))
     drowned = noise * noise / (noise * noise + variation.relative(mean) + 1e-300)
-    return sqrt(jumps.motion) + NOISE_DAMPING * signal * drowned
+    return jump + NOISE_DAMPING * signal * drowned
 
 
 def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
