@@ -267,7 +267,7 @@ def _inverse_mass(d: Discretisation, q: Quadrature) -> Callable[[np.ndarray], np
 
 def flux_divergence(problem: Problem, u: fd.Function, riemann: RiemannSolver) -> WeakDivergence:
     """L1: minus the divergence of the flux, with a Riemann solver on faces."""
-    equations = problem.equations
+    equations = problem.equations.under(riemann)
     face_flux = partial(equations.face_flux, riemann)
     return WeakDivergence(problem, u, equations.flux, face_flux, equations.size)
 
@@ -284,20 +284,22 @@ def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
     return WeakDivergence(problem, u, flux, centred, 1)
 
 
-def source_terms(problem: Problem, u: fd.Function, div_b: Expr) -> tuple[Expr, Expr]:
+def source_terms(
+    problem: Problem, u: fd.Function, div_b: Expr, riemann: RiemannSolver
+) -> tuple[Expr, Expr]:
     """L2, as the Powell term and the other sources.
 
     Like the flux they are interpolated, so the mass matrix of their weak form ``∫ I(S)·w dx``
     cancels, and their nodal values are the result.
     """
-    equations = problem.equations
+    equations = problem.equations.under(riemann)
     others = problem.source(u) if problem.source else ufl.zero(equations.size)
     return equations.powell_source(equations.state(u), div_b), others
 
 
-def cleaning_source(problem: Problem, u: fd.Function, div_b: Expr) -> Expr:
+def cleaning_source(problem: Problem, u: fd.Function, div_b: Expr, riemann: RiemannSolver) -> Expr:
     """What ``∇·B`` and decay add to the rate of the cleaning field. It is interpolated, too."""
-    d, equations = problem.discretisation, problem.equations
+    d, equations = problem.discretisation, problem.equations.under(riemann)
     return equations.cleaning_source(equations.state(u), div_b, _fineness(d, d.cell.directions))
 
 

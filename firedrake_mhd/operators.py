@@ -119,7 +119,8 @@ class Operators:
         return forms.Damping(self._problem, self._state)
 
     def _l2(self, state: Function, div_b: forms.WeakDivergence) -> Function:
-        powell, others = forms.source_terms(self._problem, state, div_b.solve()[0])
+        riemann = RIEMANN_SOLVERS[self._solver.riemann]
+        powell, others = forms.source_terms(self._problem, state, div_b.solve()[0], riemann)
         return Function(state.function_space()).interpolate(powell + others)
 
     def _less_steady(self, term: int, values: Function) -> Function:

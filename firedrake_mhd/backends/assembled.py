@@ -54,8 +54,6 @@ class AssembledBackend(FusedBackend):
         super().__init__(problem, device)
         self._input, self._work = Function(problem.space), Function(problem.space)
         self._div_b = forms.field_divergence(problem, self._input)
-        self._l2 = forms.source_terms(problem, self._input, self._div_b.result[0])
-        self._cleaning = forms.cleaning_source(problem, self._input, self._div_b.result[0])
         self._l1: dict[RiemannSolver, forms.WeakDivergence] = {}
         shape = self.layout.batches, self.layout.state_rows, device.lanes
         self._terms = {}
@@ -68,6 +66,9 @@ class AssembledBackend(FusedBackend):
     ) -> Launch:
         if flux not in self._l1:
             self._l1[flux] = forms.flux_divergence(self.problem, self._input, flux)
+        arguments = self.problem, self._input, self._div_b.result[0], flux
+        cleaning = forms.cleaning_source(*arguments)
+        powell, others = forms.source_terms(*arguments)
         diffuse, diffusing = self._diffusion_in_stage(diffuses)
         describe = partial(
             limiting_stage,
@@ -84,9 +85,8 @@ class AssembledBackend(FusedBackend):
             l1 = self._l1[flux].solve()
             self._div_b.solve()
             if self.problem.equations.auxiliary:
-                l1 += self._work.interpolate(self._cleaning)
+                l1 += self._work.interpolate(cleaning)
             layout.pack(l1, self._terms["l1"])
-            powell, others = self._l2
             layout.pack(self._work.interpolate(powell), self._terms["powell"])
             if self.problem.source:
                 layout.pack(self._work.interpolate(others), self._terms["sources"])

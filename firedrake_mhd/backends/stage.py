@@ -44,7 +44,7 @@ def fused_stage(
 ) -> None:
     """``a uⁿ + b (u + Δt L1(u) + Δt L2(u))`` and its filters, while the cell is in cache."""
     cell = StageCell(k, problem, stage, diffuse)
-    equations = cell.equations
+    equations = cell.equations.under(riemann)
     with k.staged(cell.result, cell.nodes * cell.size) as result:
         state, div_b = result.view(0, cell.size), k.nodal()
 

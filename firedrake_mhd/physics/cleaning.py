@@ -1,13 +1,14 @@
 """Hyperbolic cleaning: a field ψ that carries ``∇·B`` away and damps it, and conserves the rest."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from ufl import dot, max_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.boundaries import BoundaryCondition, Reflecting
-from firedrake_mhd.physics.equations import COMPONENTS, FIELD, State, centred_field, conserved
+from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, conserved
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback, with_normal_field
 from firedrake_mhd.physics.system import IdealMHD, joined
 
@@ -16,6 +17,7 @@ from firedrake_mhd.physics.system import IdealMHD, joined
 DECAY = 0.2
 
 
+@dataclass(frozen=True, eq=False)
 class Cleaned(IdealMHD):
     """Adds ``∂B/∂t + ∇(cψ) = …`` and ``∂ψ/∂t + c ∇·B = −ψ/τ``.
 
@@ -23,12 +25,21 @@ class Cleaned(IdealMHD):
     so its flux gains ``cψB`` and the pressure is the usual one.
     """
 
+    #: Whether ψ is left alone, and leaves the gas alone.
+    rests: bool = False
+
     auxiliary = ("cleaning",)
     #: The mesh's.
     dimension: ClassVar[int]
 
+    def under(self, riemann: RiemannSolver) -> "Cleaned":
+        """With the flux of last resort ψ rests, since the argument for positivity lacks it."""
+        return replace(self, rests=riemann is flux_fallback)
+
     def speed(self, state: State) -> Expr:
         """c: the most that costs no steps in a square or a cube, whichever way the gas flows."""
+        if self.rests:
+            return zero()
         along_mesh = sum(state.velocity[i] * state.velocity[i] for i in range(self.dimension))
         return state.least_fast_speed + sqrt(along_mesh) / self.dimension
 
@@ -37,20 +48,15 @@ class Cleaned(IdealMHD):
         return joined(super().flux(state, direction) + cleaning, [0])
 
     def face_flux(self, riemann: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
-        """The gas's sides share the mean ``B·n``, and its jump makes cleaning waves instead.
-
-        The flux of last resort sees the states as they are, as the argument for positivity needs.
-        """
+        """The gas's two sides share the mean ``B·n``, whose jump makes cleaning waves instead."""
+        if self.rests:
+            return joined(super().face_flux(riemann, left, right, normal), [0])
         field = centred_field(left, right, normal)
-        sides = [self.state(self.gas(side.vector)) for side in (left, right)]
-        if riemann is not flux_fallback:
-            sides = [with_normal_field(side, normal, field) for side in sides]
-        gas = riemann(sides[0], sides[1], normal)
-        speed = max_value(*(side.signal_speed(normal) for side in sides))
+        first, second = (with_normal_field(side, normal, field) for side in (left, right))
+        gas = riemann(first, second, normal)
+        speed = max_value(first.signal_speed(normal), second.signal_speed(normal))
         jump = dot(right.magnetic_field - left.magnetic_field, normal)
         potential = 0.5 * (self._potential(left) + self._potential(right) - speed * jump)
-        if riemann is flux_fallback:
-            potential -= sum(gas[FIELD.start + i] * normal[i] for i in range(3))
         damping = 0.5 * speed * (left[COMPONENTS] - right[COMPONENTS])
         return joined(gas + _flux(potential, normal, field), [damping])
 
@@ -70,8 +76,8 @@ class Cleaned(IdealMHD):
         """
         if isinstance(condition, Reflecting):
             return joined(of_gas, [inner[COMPONENTS]])
-        outside = max_value(self.speed(self.state(of_gas)), 1e-300)
-        return joined(of_gas, [-self._potential(self.state(inner)) / outside])
+        inside, outside = (self.speed(self.state(vector)) for vector in (inner, of_gas))
+        return joined(of_gas, [-inner[COMPONENTS] * inside / max_value(inside, outside)])
 
     def crossing_rate(self, state: State, directions: Sequence[Expr]) -> Expr:
         lengths = sum(sqrt(dot(direction, direction)) for direction in directions)

@@ -47,6 +47,10 @@ class IdealMHD:
         """The number of components before the tracers' masses."""
         return COMPONENTS + len(self.auxiliary)
 
+    def under(self, riemann: RiemannSolver) -> "IdealMHD":
+        """The system that goes with a Riemann solver."""
+        return self
+
     def state(self, vector: Expr) -> State:
         """All components, with the gas's quantities as attributes."""
         return State(vector, self.gamma)
