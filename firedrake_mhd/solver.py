@@ -17,8 +17,8 @@ from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.outputs import running
-from firedrake_mhd.outputs.resuming import resumed_fields, resumed_problem
 from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, write_checkpoint
+from firedrake_mhd.outputs.resuming import resumed_fields, resumed_problem
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.diffusion import DiffusionTerm
