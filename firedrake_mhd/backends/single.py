@@ -4,9 +4,9 @@ from enum import IntEnum
 
 from ufl import as_vector, dot
 
+from firedrake_mhd.backends.bounds import fresh_range
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
-from firedrake_mhd.kernels.bounds import fresh_range
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.damping import sense, speed_of
 from firedrake_mhd.kernels.records import Report

@@ -9,12 +9,12 @@ from pymbolic.primitives import Comparison
 from ufl import as_vector, conditional, dot, gt, max_value, min_value
 from ufl.core.expr import Expr
 
+from firedrake_mhd.backends.bounds import Bounds, widened
 from firedrake_mhd.codegen.builder import MAX, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.balance import TERMS, Balance
-from firedrake_mhd.kernels.bounds import Bounds, widened
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of
 from firedrake_mhd.kernels.powell import add_needed_powell

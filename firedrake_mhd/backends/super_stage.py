@@ -10,11 +10,11 @@ from ufl import as_vector, conditional, gt, lt, max_value, min_value, ne, zero
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
+from firedrake_mhd.backends.bounds import widened
 from firedrake_mhd.codegen.builder import MAX, MIN, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.filter_kernel import CellFilter
-from firedrake_mhd.kernels.bounds import widened
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.diffusion import EachRate, share_heat
 from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage
