@@ -15,6 +15,8 @@ LEAST_SLACK = 1e-3
 #: A cell's kinetic and magnetic energy about its mean may turn into so many times as much pressure.
 #: In a shock it does, and in a cold gas that is the pressure's own error.
 HEATING = 6
+#: Over the degree: the share of its spread by which a smooth peak can exceed the nodes of a cell.
+HIDDEN_SHARE = 0.5
 #: However large the slack, He keeps each node above this share of the range's lower end, and
 #: Powell's term each mean.
 ENTROPY_SHARE = 0.5
@@ -29,7 +31,7 @@ def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
     degree. All the cells round a peak have such a spread, while beside a contact one has none.
     """
     heat = HEATING * mean.density * motion / max_value(mean.pressure, 1e-300)
-    return 1 + LEAST_SLACK + heat + least_spread / (2 * degree)
+    return 1 + LEAST_SLACK + heat + HIDDEN_SHARE / degree * least_spread
 
 
 def narrowed(lower: Expr, upper: Expr, least: Expr, greatest: Expr) -> tuple[Expr, Expr, Expr]:

@@ -15,7 +15,7 @@ NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
 #: The share of a neighbour's noise level that a cell takes over.
 NOISE_REACH = 0.95
 #: The viscous speed of a cell that holds nothing but noise, over its signal speed.
-NOISE_DAMPING = 0.05
+NOISE_DAMPING = 0.08
 
 #: For `Operators`: the share by which the entropy bound is lowered where the jumps are well under
 #: this share of a cell's variation. One Euler stage loses up to 1e-2 in a smooth flow.
