@@ -1,7 +1,7 @@
 """The DG weak forms of the flux divergence L1, the global ``∇·B``, the sources L2 and the damping.
 
 These are the specification of the scheme: the fused kernels agree with them to round-off.
-`diffusion_forms` builds on them.
+`diffusion_forms` builds on them, and `ring_forms` adds what axisymmetry needs.
 
 The flux is only ever evaluated at nodes, since the pressure may be negative in between. On
 intervals, quadrilaterals and hexahedra the quadrature points are the nodes, which sees to that.
@@ -28,11 +28,13 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
 from firedrake_mhd.meshes.stability import stability_limit
+from firedrake_mhd.physics.cylindrical import vectors_among
 from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.smoothness import VISCOSITY
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.surroundings import Surroundings
+from firedrake_mhd.ring_forms import RingTerms
 
 Flux = Callable[[State, Expr], Expr]
 FaceFlux = Callable[[State, State, Expr], Expr]
@@ -71,7 +73,9 @@ class Quadrature:
         self.interpolates = cell.simplex and degree > 0
         if self.interpolates:
             order = mesh.coordinates.ufl_element().degree()
-            self.dx = ufl.dx(mesh, degree=2 * degree + cell.dimension * (order - 1))
+            self.dx = ufl.dx(
+                mesh, degree=_exact_degree(discretisation) + cell.dimension * (order - 1)
+            )
             corners = cell.face_points[-1, :, :-1]  # the last face lies in a coordinate plane
             rule = QuadratureRule(PointSet(corners), np.ones(len(corners)))
             self._face_rule: dict[str, Any] = {"scheme": rule, "degree": degree}
@@ -100,6 +104,11 @@ class Quadrature:
         normal = normal(side) if side else normal
         length = sqrt(dot(normal, normal))
         return pad(normal / length), length
+
+
+def _exact_degree(d: Discretisation) -> int:
+    """That of the products which a simplex integrates. In a ring, they include r² times a field."""
+    return d.degree + max(d.degree, 2 * d.geometry.order if d.rings else 0)
 
 
 def _hexahedron_face_rule(degree: int) -> TensorProductQuadratureRule:
@@ -131,6 +140,8 @@ class WeakDivergence:
         Where `solve` leaves the nodal values.
     """
 
+    _finish: Callable[[], None] | None = None
+
     def __init__(
         self,
         problem: Problem,
@@ -159,6 +170,12 @@ class WeakDivergence:
         if d.degree:
             self.form += inner(physical_flux, grad(w)) * q.dx
         self._prepare(d, _inverse_mass(d, q))
+        if d.rings:
+            along, vectors = partial(flux, state(u)), vectors_among(components)
+            self._add_rings(RingTerms(d, self.result, along, vectors, faces, q.dx))
+
+    def _add_rings(self, rings: RingTerms) -> None:
+        self._finish = partial(rings.apply, _assembler(rings.form).assemble)
 
     def _prepare(self, d: Discretisation, inverse_mass: Callable[[np.ndarray], np.ndarray]) -> None:
         self._assembled = fd.Cofunction(self.result.function_space().dual())
@@ -177,6 +194,8 @@ class WeakDivergence:
         residual = self._assembled.dat.data_ro[self._dofs]
         values = self._inverse_mass(residual.reshape(*self._dofs.shape, self.result.ufl_shape[0]))
         self.result.dat.data_wo[self._dofs] = values.reshape(residual.shape)
+        if self._finish:
+            self._finish()
         return self.result
 
     def _face_terms(
@@ -236,7 +255,7 @@ class WeakDivergence:
         assembler = _assembler(samples)
         self._updates.append(lambda: assembler.assemble().dat.copy(trace.dat))
         per_area = trace / abs(FacetJacobianDeterminant(d.mesh))
-        exact = {"domain": d.mesh, "degree": 2 * d.degree}
+        exact = {"domain": d.mesh, "degree": _exact_degree(d)}
         return [(per_area("+"), fd.dS(**exact), True), (per_area, fd.ds(**exact), False)]
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from ufl import zero
@@ -85,6 +86,15 @@ class SuperStage(IntEnum):
     STRETCH = 5  #: halfway, the whole span over that covered so far. Otherwise zero
 
 
+class Ring(NamedTuple):
+    """What a node has in cylindrical coordinates."""
+
+    radius: Expr
+    inverse_radius: Expr  #: zero on the axis
+    plane_weight: Expr  #: its weight in ``∫ f dr dz``, over ``∫ r dr dz``
+    spin_weight: Expr  #: its weight in a mean with the weight r²
+
+
 def geometry_parts(discretisation: Discretisation, cells: np.ndarray) -> dict[str, np.ndarray]:
     """The parts of the geometry record, each as ``[cell, row, column]``.
 
@@ -101,13 +111,22 @@ def geometry_parts(discretisation: Discretisation, cells: np.ndarray) -> dict[st
         "inverse_jacobian": 1 / geometry.jacobian[cells, :, None],
         "faces": faces.reshape(len(cells), faces.shape[1] * faces.shape[2], cell.dimension + 1),
     }
-    if not geometry.affine:
-        masses = geometry.masses(cells)
+    rings = discretisation.rings
+    if rings or not geometry.affine:
+        masses = rings.moments(cells, 1) if rings else geometry.masses(cells)
         weights = masses / masses.sum(axis=1, keepdims=True)
         parts["weights"] = weights[:, :, None]
         parts["mode_means"] = (weights @ cell.vandermonde)[:, :, None]
-        if cell.simplex:
-            parts["inverse_mass"] = np.linalg.inv(geometry.mass_matrices(cells)) @ cell.mass
+    if cell.simplex and not geometry.affine:
+        parts["inverse_mass"] = np.linalg.inv(geometry.mass_matrices(cells)) @ cell.mass
+    if rings:
+        spins = rings.moments(cells, 2)
+        volume, inertia = (m.sum(axis=1, keepdims=True) for m in (masses, spins))
+        shares = rings.moments(cells, 0) / volume, spins / inertia
+        parts["rings"] = np.dstack([rings.radii[cells], rings.inverse_radii[cells], *shares])
+        parts["ring_faces"] = np.dstack(
+            [rings.face_moments(cells, 1) / volume, rings.face_moments(cells, 2) / inertia]
+        )
     return parts
 
 
@@ -123,6 +142,9 @@ class CellGeometry:
     def __init__(self, k: KernelBuilder, discretisation: Discretisation) -> None:
         self._k, self.cell = k, discretisation.cell
         self.affine = discretisation.geometry.affine
+        self.has_rings = discretisation.rings is not None
+        #: Whether the nodes have the reference cell's weights, so that higher modes have no mean.
+        self.evenly_weighted = self.affine and not self.has_rings
         shapes = {n: p.shape[1:] for n, p in geometry_parts(discretisation, np.arange(0)).items()}
         record = k.cell_argument(
             "geometry", sum(rows * columns for rows, columns in shapes.values())
@@ -162,13 +184,21 @@ class CellGeometry:
 
     def weight(self, node: Scalar) -> Expr:
         """A node's weight in the cell's mean."""
-        if self.affine:
+        if self.evenly_weighted:
             return self._k.table(self.cell.weights / self.cell.weights.sum())[node]
         return self._parts["weights"][node, 0]
 
     def mode_mean(self, mode: Scalar) -> Expr | float:
         """The mean over the physical cell of a mode other than the first."""
-        return 0 if self.affine else self._parts["mode_means"][mode, 0]
+        return 0 if self.evenly_weighted else self._parts["mode_means"][mode, 0]
+
+    def ring(self, node: Scalar) -> Ring:
+        """In cylindrical coordinates."""
+        return Ring(*(self._parts["rings"][node, i] for i in range(len(Ring._fields))))
+
+    def ring_face(self, point: Scalar) -> tuple[Expr, Expr]:
+        """The weights of a face point's flux in the means with the weights r and r²."""
+        return self._parts["ring_faces"][point, 0], self._parts["ring_faces"][point, 1]
 
 
 def equations_in(k: KernelBuilder, problem: Problem) -> IdealMHD:

@@ -8,13 +8,17 @@ import numpy as np
 
 from firedrake_mhd.meshes.connectivity import Connectivity
 from firedrake_mhd.meshes.geometry import Geometry
+from firedrake_mhd.meshes.rings import Rings
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
     nodal_space,
     owned_cell_count,
     supported_cell,
 )
+from firedrake_mhd.physics.cylindrical import Radius
 from firedrake_mhd.physics.equations import COMPONENTS
+
+COORDINATES = ("cartesian", "cylindrical")
 
 
 class Discretisation:
@@ -28,15 +32,22 @@ class Discretisation:
         Their degrees of freedom, as ``[cell, node]`` and ``[cell]``, halo included.
     cell_count
         The number of cells that this rank owns.
+    rings
+        The cells as `Rings` in cylindrical coordinates, and otherwise ``None``.
     """
 
-    def __init__(self, mesh: Any, degree: int) -> None:
+    def __init__(self, mesh: Any, degree: int, coordinates: str = "cartesian") -> None:
+        if not isinstance(coordinates, str) or coordinates not in COORDINATES:
+            raise ValueError(f"coordinates must be one of {list(COORDINATES)}, not {coordinates!r}")
         self.cell = supported_cell(mesh, degree)
         self.mesh, self.comm, self.degree = mesh, mesh.comm, self.cell.degree
         self.cell_count = owned_cell_count(mesh)
         self.geometry = Geometry(mesh, self.cell)
         self.connectivity = Connectivity(mesh, self.cell)
         self.geometry.refuse_folded(self.connectivity)
+        self.coordinates, self.rings = coordinates, None
+        if coordinates == "cylindrical":
+            self.rings = Rings(mesh, self.geometry, self.connectivity)
         self.space = nodal_space(mesh, self.degree, COMPONENTS)
         self.cell_space = nodal_space(mesh, 0)
         self.dofs = dofs_at(self.space, self.cell.nodes)
@@ -52,6 +63,11 @@ class Discretisation:
                 "first, or put them back to go on with this solver"
             )
 
+    @property
+    def radius(self) -> Radius | None:
+        """In cylindrical coordinates."""
+        return self.rings.radius if self.rings else None
+
     @cached_property
     def global_cell_count(self) -> int:
         """The number of cells on all ranks."""
@@ -66,12 +82,15 @@ class Discretisation:
         mean is taken out: if that is admissible too, a small step cannot drain the cell.
         """
         cell = self.cell
-        is_convex = self.geometry.affine and cell.weights.min() > 1e-12
+        is_convex = self.geometry.affine and not self.rings and cell.weights.min() > 1e-12
         return 1 / (cell.degree + 1) if cell.simplex and cell.degree > 1 and not is_convex else 0.0
 
     def masses(self) -> np.ndarray:
         """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
-        return self.geometry.masses(np.arange(self.cell_count))
+        cells = np.arange(self.cell_count)
+        return (
+            2 * np.pi * self.rings.moments(cells, 1) if self.rings else self.geometry.masses(cells)
+        )
 
     def face_dofs(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """``[face, point]``: the degrees of freedom on one side of each of some cells."""

@@ -35,6 +35,8 @@ class Geometry:
 
     Attributes
     ----------
+    order
+        The degree of the cells' shapes.
     affine
         Whether the Jacobian is constant in each cell, on all ranks.
     exact_metric
@@ -49,7 +51,7 @@ class Geometry:
     def __init__(self, mesh: Any, cell: ReferenceCell) -> None:
         self.cell, self._comm = cell, mesh.comm
         order = int(np.max(mesh.coordinates.ufl_element().embedded_superdegree))
-        self._shape = reference_cell(cell.dimension, cell.simplex, order)
+        self.order, self._shape = order, reference_cell(cell.dimension, cell.simplex, order)
         positions = values_at(mesh.coordinates, self._shape.nodes)
         message = "the mesh has coordinates that are not finite"
         raise_anywhere(mesh.comm, None if np.isfinite(positions).all() else message)
@@ -100,6 +102,10 @@ class Geometry:
             return self.mass_matrices(cells).sum(axis=2)
         return self.jacobian[cells] * self.cell.weights
 
+    def jacobians(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """``[cell, point]``: ``|det J|`` at reference points."""
+        return np.abs(_determinant(self._tangents(points, cells)))
+
     def mass_matrices(self, cells: np.ndarray) -> np.ndarray:
         """``[cell, node, node]``: the exact mass matrices of simplices."""
         cell = self.cell
@@ -107,7 +113,7 @@ class Geometry:
         points, weights = simplex_quadrature(cell.dimension, degree)
         basis = cell.lagrange(points)
         products = weights[:, None, None] * basis[:, :, None] * basis[:, None]
-        return np.tensordot(np.abs(_determinant(self._tangents(points, cells))), products, axes=1)
+        return np.tensordot(self.jacobians(points, cells), products, axes=1)
 
     def refuse_folded(self, connectivity: Connectivity) -> None:
         """Refuse a mesh in which the two sides of a face do not face each other."""

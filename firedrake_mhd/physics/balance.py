@@ -4,6 +4,7 @@ from ufl import Identity, as_ufl, as_vector, dot, grad, sqrt
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from firedrake_mhd.physics.cylindrical import STATE_VECTORS, Radius
 from firedrake_mhd.physics.equations import State
 
 
@@ -11,6 +12,11 @@ def exact_rate(state: State, source: Expr, dimension: int) -> Expr:
     """``∂u/∂t`` of a smooth state."""
     axes = Identity(3)
     return source - sum(state.flux(axes[i, :]).dx(i) for i in range(dimension))
+
+
+def hoop_rate(state: State, radius: Radius) -> Expr:
+    """What cylindrical coordinates add to the `exact_rate`, away from the axis."""
+    return -STATE_VECTORS.hoop(state.flux) / radius.value
 
 
 def as_force(state: State, rate: Expr) -> Expr:

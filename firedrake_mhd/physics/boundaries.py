@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_mhd.physics.characteristics import Waves
+from firedrake_mhd.physics.cylindrical import AZIMUTHAL, RADIAL
 from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.physics.primitive import (
     Primitive,
@@ -123,7 +124,7 @@ class Dirichlet(BoundaryCondition):
         return primitive
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
-        return to_state(self.primitive_at(t), inner.gamma).vector
+        return to_state(self.primitive_at(t), inner.gamma, inner.radius).vector
 
 
 class Outflow(BoundaryCondition):
@@ -152,6 +153,17 @@ class Reflecting(BoundaryCondition):
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
         momentum, field = (_mirrored(v, normal) for v in (inner.momentum, inner.magnetic_field))
+        return conserved(inner.density, momentum, field, inner.energy)
+
+
+class Axis(Reflecting):
+    """The axis r = 0 of cylindrical coordinates. Across it, the r and φ components change sign."""
+
+    prescribed = False
+
+    def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
+        vectors = inner.momentum, inner.magnetic_field
+        momentum, field = (_mirrored(_mirrored(v, RADIAL), AZIMUTHAL) for v in vectors)
         return conserved(inner.density, momentum, field, inner.energy)
 
 

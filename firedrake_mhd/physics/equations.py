@@ -8,6 +8,8 @@ from ufl import as_vector, dot, max_value, sqrt
 from ufl.core.expr import Expr
 from ufl.variable import Variable
 
+from firedrake_mhd.physics.cylindrical import Radius
+
 COMPONENTS = 8
 DENSITY, MOMENTUM, FIELD, ENERGY = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
 
@@ -36,6 +38,8 @@ class State(Variable):
 
     #: The mass fractions by name, in a state that a source or a boundary condition is given.
     tracers: Mapping[str, Expr] = MappingProxyType({})
+    #: In such a state too, if the coordinates are cylindrical.
+    radius: Radius | None = None
 
     def __init__(self, vector: Expr, gamma: Expr | float) -> None:
         super().__init__(vector)

@@ -11,6 +11,7 @@ from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from firedrake_mhd.physics.cylindrical import Radius
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 
 #: The fields that outputs know by name, which no tracer may therefore have.
@@ -114,15 +115,19 @@ def require_mesh(expression: Expr, mesh: Any, name: str) -> None:
         )
 
 
-def curl(potential: Expr) -> Expr:
-    """The curl of a three-component vector on a mesh of any dimension."""
+def curl(potential: Expr, radius: Radius | None = None) -> Expr:
+    """The curl of a three-component vector on a mesh of any dimension.
+
+    With a `radius` the components are ``(r, z, φ)``, which is a left-handed order.
+    """
     dimension = max((mesh.geometric_dimension for mesh in extract_domains(potential)), default=0)
 
     def d(component: int, axis: int) -> Expr:
         varies = axis < dimension and extract_domains(potential[component])
         return potential[component].dx(axis) if varies else 0
 
-    return as_vector([d(2, 1) - d(1, 2), d(0, 2) - d(2, 0), d(1, 0) - d(0, 1)])
+    planar = as_vector([d(2, 1) - d(1, 2), d(0, 2) - d(2, 0), d(1, 0) - d(0, 1)])
+    return planar if radius is None else as_vector([0, radius.divide(potential[2]), 0]) - planar
 
 
 class Primitive:
@@ -138,7 +143,7 @@ class Primitive:
     velocity, magnetic_field
         Vectors. The magnetic pressure is ``|B|²/2``.
     vector_potential
-        ``A``, whose curl is added to `magnetic_field`: three components, or a scalar for ``Az``.
+        ``A``, whose curl is added to `magnetic_field`: three components, or a scalar for the third.
         As initial data, it gives a field whose discrete divergence vanishes on affine cells.
     tracers
         Mass fractions that move with the gas, by name. Those of the initial data are the run's.
@@ -177,11 +182,11 @@ def require_primitive(primitive: Any, mesh: Any, name: str) -> None:
         require_mesh(value, mesh, f"the tracer {tracer!r} of {name}")
 
 
-def to_state(primitive: Primitive, gamma: Expr) -> State:
+def to_state(primitive: Primitive, gamma: Expr, radius: Radius | None = None) -> State:
     """The conserved state, with the exact curl of any vector potential."""
     field = primitive.magnetic_field
     if primitive.vector_potential is not None:
-        field = field + curl(primitive.vector_potential)
+        field = field + curl(primitive.vector_potential, radius)
     return State.from_primitive(
         primitive.density, primitive.velocity, field, primitive.pressure, gamma
     )

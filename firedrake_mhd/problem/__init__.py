@@ -22,6 +22,7 @@ from firedrake_mhd.physics.primitive import as_components, as_scalar
 from firedrake_mhd.physics.sources import Gravity, Source
 from firedrake_mhd.physics.system import IdealMHD, joined
 from firedrake_mhd.physics.tracers import require_known, with_tracers
+from firedrake_mhd.problem.axis import require_axis
 from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.problem.diffusion import Diffusion, checked_diffusion
 from firedrake_mhd.problem.expressions import PointFunction, Time
@@ -130,8 +131,11 @@ class Problem:
         self.boundaries = assign_boundaries(
             conditions, discretisation, self.equations, self.time, self.balancing
         )
+        require_axis(discretisation, self.boundaries)
         self.diffusion = None
         if terms := checked_diffusion(diffusion):
+            if discretisation.rings:
+                raise ValueError('diffusion is not supported with coordinates="cylindrical"')
             self.diffusion = Diffusion(
                 terms, discretisation, self.equations, self.time, self.boundaries
             )

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum, minimum
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import dofs_at, format_point, interpolated, nodal_space
-from firedrake_mhd.physics.boundaries import Reflecting, Wall
+from firedrake_mhd.physics.boundaries import Axis, Reflecting, Wall
 from firedrake_mhd.physics.equations import FIELD
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
@@ -25,7 +25,7 @@ def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
     """Warn, and say so on all ranks, if `Reflecting` is to cut the field."""
     d = problem.discretisation
     for boundary in problem.boundaries:
-        if not isinstance(boundary.condition, Reflecting):
+        if not isinstance(boundary.condition, Reflecting) or isinstance(boundary.condition, Axis):
             continue
         cells, sides = np.nonzero(boundary.faces)
         field = state.dat.data_ro[d.face_dofs(cells, sides), FIELD]

@@ -81,7 +81,7 @@ def _ghost(
 ) -> Expr:
     ghost = returned = condition.ghost(inner, normal, t)
     if isinstance(ghost, Primitive):
-        ghost = to_state(ghost, inner.gamma)
+        ghost = to_state(ghost, inner.gamma, inner.radius)
     ghost = as_components(ghost, name, "a Primitive, or ")
     if balancing is not None:
         steady = steady_ghost(condition, ghost, inner, normal, t)

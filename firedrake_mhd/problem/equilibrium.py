@@ -11,7 +11,7 @@ from ufl import FacetNormal, Form, JacobianInverse, as_vector, inner, sqrt
 
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
-from firedrake_mhd.physics.balance import as_force, squared_stress_gradient
+from firedrake_mhd.physics.balance import as_force, hoop_rate, squared_stress_gradient
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 from firedrake_mhd.physics.primitive import Primitive, to_state
 from firedrake_mhd.problem import Problem
@@ -100,7 +100,7 @@ def _budget(problem: Problem, primitive: Primitive) -> _Budget:
     The mean of the fluxes on the two sides of a face lets a contact stand, but no other jump.
     """
     d, mesh, gamma = problem.discretisation, problem.discretisation.mesh, problem.gamma
-    u = one_sided(to_state(primitive, gamma).vector, d)
+    u = one_sided(to_state(primitive, gamma, d.radius).vector, d)
     state, normal = State(u, gamma), pad(FacetNormal(mesh))
     options = {"degree": QUADRATURE, "metadata": {"mode": "vanilla"}}
     space, cells = nodal_space(mesh, 0, COMPONENTS), d.cell_dofs[: d.cell_count]
@@ -118,6 +118,8 @@ def _budget(problem: Problem, primitive: Primitive) -> _Budget:
         ghost = u if boundary.ghost.reads_surroundings else boundary.ghost(u, normal)
         leaving = inner(outward + State(ghost, gamma).flux(normal), w) / 2
         fluxes += sum(-leaving * boundary_measure(mesh, i, options) for i in boundary.ids)
+    if d.radius:
+        fluxes += inner(hoop_rate(state, d.radius), w) * dx
     parts = [problem.sum_of_sources([number]) for number in range(len(problem.sources))]
     sources = [scales * integrals(inner(part(u), w) * dx) for part in parts if part]
 

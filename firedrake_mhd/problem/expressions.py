@@ -111,6 +111,7 @@ class PointFunction:
         self._surroundings = Slot([f"outside{c}" for c in range(equations.size)], (equations.size,))
         inside, outside = equations.gas(self._state), equations.gas(self._surroundings)
         gas = BoundaryState(inside, equations.gamma, outside)
+        gas.radius = discretisation.radius
         gas.tracers = equations.fractions(equations.state(self._state))
         gas.surroundings.tracers = equations.fractions(equations.state(self._surroundings))
         try:

@@ -148,7 +148,14 @@ def _discrete_curl(d: Discretisation, potential: Expr) -> Expr:
     """The curl of the potential's interpolant, in the highest degree whose curl the nodes hold."""
     degree = max(1, d.degree + (d.cell.simplex or d.cell.dimension == 1))
     nodal = Function(nodal_space(d.mesh, degree, 3)).interpolate(one_sided(potential, d, degree))
-    return curl(as_vector([nodal[i] for i in range(3)]))
+    if not (d.radius and d.cell.simplex):
+        return curl(as_vector([nodal[i] for i in range(3)]), d.radius)
+    # A triangle's nodes hold the curl of r times a polynomial, but not the quotient of one by r.
+    degree = max(1, d.degree)
+    quotient = d.radius.divide(one_sided(potential[2], d, degree))
+    a = Function(nodal_space(d.mesh, degree)).interpolate(quotient)
+    poloidal = d.radius.value * as_vector([-a.dx(1), a.dx(0), 0]) + as_vector([0, 2 * a, 0])
+    return poloidal + curl(as_vector([nodal[0], nodal[1], 0]), d.radius)
 
 
 def _check(d: Discretisation, primitives: np.ndarray, name: str) -> None:

@@ -25,6 +25,7 @@ class SetUp:
     idle_sources: Sequence[int] = ()
     has_open_sides: bool = False
     diffusion: Sequence[str] = ()
+    coordinates: str = "cartesian"
 
     @classmethod
     def of(cls, problem: Problem) -> "SetUp":
@@ -35,6 +36,7 @@ class SetUp:
             list(problem.equilibrium.idle_sources if problem.equilibrium else ()),
             problem.surroundings is not None,
             [_name(term) for term in problem.diffusion.terms] if problem.diffusion else [],
+            problem.discretisation.coordinates,
         )
 
     def match(self, sources: Sequence[Any]) -> list[int | None]:

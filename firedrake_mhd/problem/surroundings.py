@@ -11,7 +11,7 @@ from ufl import JacobianInverse, as_vector, dot, sqrt, zero
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
-from firedrake_mhd.physics.balance import as_force, exact_rate, squared_stress_gradient
+from firedrake_mhd.physics.balance import as_force, exact_rate, hoop_rate, squared_stress_gradient
 from firedrake_mhd.physics.boundaries import Reflecting
 from firedrake_mhd.physics.equations import COMPONENTS, MOMENTUM
 from firedrake_mhd.physics.system import IdealMHD
@@ -177,7 +177,8 @@ class Surroundings:
             sqrt(as_force(u, source) ** 2) / u.energy, nodal_space(d.mesh, d.degree)
         )
         rate = rates.dat.data_ro[d.face_dofs(cells, sides)].max(initial=0)
-        width = d.comm.allreduce(d.masses().sum()) ** (1 / d.cell.dimension)
+        area = d.geometry.masses(np.arange(d.cell_count)).sum()
+        width = d.comm.allreduce(area) ** (1 / d.cell.dimension)
         return bool(d.comm.allreduce(int(rate * width > DRIVEN)))
 
     def _find_square_faces(self) -> np.ndarray:
@@ -203,6 +204,7 @@ class Surroundings:
         equations = self._equations
         u = equations.state(state)
         source = equations.gas(self._source(state)) if self._source else zero(COMPONENTS)
+        source += hoop_rate(u, d.radius) if d.radius else zero(COMPONENTS)
         net = equations.state(as_force(u, exact_rate(u, source, d.cell.dimension)))
         inverse = JacobianInverse(d.mesh)
         normals = [dot(as_vector(normal), inverse) for normal in d.cell.face_normals.tolist()]

@@ -1,0 +1,83 @@
+"""What turns a divergence in the plane into that of an axisymmetric flux."""
+
+from collections.abc import Callable
+
+import numpy as np
+from ufl import as_vector, conditional, gt
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.records import CellGeometry
+from firedrake_mhd.physics.cylindrical import AZIMUTHAL, Vectors
+
+
+class RingTerms:
+    """The term ``−G/r`` at each node, and the constant that makes the cell's budget exact.
+
+    Call `take_flux`, then `add` for each node, and then `finish`.
+    """
+
+    def __init__(
+        self, k: KernelBuilder, geometry: CellGeometry, width: int, vectors: Vectors
+    ) -> None:
+        self._k, self._geometry, self._width, self._vectors = k, geometry, width, vectors
+        self._nodes = geometry.cell.node_count
+        self._rates = k.nodal(width)
+
+    def take_flux(self, flux_at: Callable[[Scalar], Callable[[Expr], Expr]]) -> None:
+        """Find ``G/r``, from the flux at each node along any direction."""
+        k, geometry, vectors = self._k, self._geometry, self._vectors
+        self._turning, least = k.reduction(SUM, self._width), k.reduction(MIN)
+        with k.each(self._nodes) as n:
+            flux, ring = flux_at(n), geometry.ring(n)
+            # Angular momentum has no source.
+            turning = list(vectors.turned(flux(AZIMUTHAL)))
+            turning = [0 if c == vectors.swirl else part for c, part in enumerate(turning)]
+            k.accumulate(
+                {self._turning: ring.plane_weight * as_vector(turning), least: ring.inverse_radius},
+                also={self._rates[n]: ring.inverse_radius * vectors.hoop(flux)},
+            )
+        if geometry.cell.degree:
+            with k.if_any(gt(1e-300, least)), k.scope():
+                self._take_limit()
+        self._mean = k.reduction(SUM, self._width)
+
+    def add(self, n: Scalar, planar: Expr) -> None:
+        """Take minus the divergence in the plane, within a loop over the nodes."""
+        rate, geometry = planar - self._rates[n], self._geometry
+        weighted = self._weighted(rate, geometry.weight(n), geometry.ring(n).spin_weight)
+        self._k.accumulate({self._mean: weighted}, also={self._rates[n]: rate})
+
+    def finish(self, crossing: Array, store: Callable[[Scalar, Expr], None]) -> None:
+        """Hand `store` each node's rate, given what leaves through each face point."""
+        k = self._k
+        defect = k.variable(-(self.leaving(crossing) + self._turning + self._mean))
+        with k.each(self._nodes) as n:
+            store(n, self._rates[n] + defect)
+
+    def leaving(self, crossing: Array) -> Slot:
+        """The rate at which fluxes through the faces lower the means."""
+        k, geometry = self._k, self._geometry
+        total = k.reduction(SUM, self._width)
+        with k.each(geometry.cell.face_point_count) as j:
+            k.accumulate({total: self._weighted(crossing[j], *geometry.ring_face(j))})
+        return total
+
+    def _weighted(self, values: Expr, weight: Expr, spin_weight: Expr) -> Expr:
+        weights = [spin_weight if c == self._vectors.swirl else weight for c in range(self._width)]
+        return as_vector([w * values[c] for c, w in enumerate(weights)])
+
+    def _take_limit(self) -> None:
+        """On the axis, ``G/r`` is the derivative by r of a G that vanishes there."""
+        k, geometry, cell = self._k, self._geometry, self._geometry.cell
+        hoop = k.shared(self._nodes, self._width)
+        with k.each(self._nodes) as n:
+            k.set(hoop[n], geometry.ring(n).radius * self._rates[n])
+        for axis, derivative in zip(np.eye(cell.dimension), cell.derivatives, strict=True):
+            with each_product(k, derivative, hoop) as (n, slope):
+                (gradient,) = geometry.gradients(n, axis[None])
+                share = conditional(gt(geometry.ring(n).inverse_radius, 0), 0.0, gradient[0])
+                k.set(self._rates[n], self._rates[n] + share * slope)
