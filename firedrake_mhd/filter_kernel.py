@@ -330,10 +330,11 @@ class CellFilter:
             damping, damped = k.shared(1, cell.degree + 1), k.shared(cell.node_count, self.size)
             # The first mode is left out: the mean takes its place below.
             k.set(damping[0], as_vector([0, *self._damping(self.factor)]))
-            drift = zero(self.size) if self.geometry.affine else k.reduction(SUM, self.size)
+            is_even = self.geometry.evenly_weighted
+            drift = zero(self.size) if is_even else k.reduction(SUM, self.size)
             with k.each(cell.node_count) as m:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
-                moved = {} if self.geometry.affine else {drift: self.geometry.mode_mean(m) * value}
+                moved = {} if is_even else {drift: self.geometry.mode_mean(m) * value}
                 k.accumulate(moved, also={damped[m]: value})
 
             def store(n: Scalar, value: Expr) -> None:

@@ -317,7 +317,7 @@ class FusedBackend:
         entropy_filter = problem.entropy_filter
         settings = entropy_filter.kernel, problem.captures, entropy_filter.damp_divergence
         shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None
-        key = name, variant, shape, settings, self.device.schedule_key
+        key = name, variant, shape, d.coordinates, settings, self.device.schedule_key
         is_reusable = problem.source is None
         if is_reusable and key in DESCRIBED:
             k, roles = DESCRIBED[key]

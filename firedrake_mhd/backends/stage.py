@@ -20,6 +20,7 @@ from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of
 from firedrake_mhd.kernels.powell import add_needed_powell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.kernels.sources import CellSources
+from firedrake_mhd.kernels.spin import Spin
 from firedrake_mhd.kernels.summary import Summary
 from firedrake_mhd.kernels.tracers import carrying_tracers, limit_tracers
 from firedrake_mhd.physics.entropy_range import widening
@@ -143,7 +144,9 @@ class StageCell(Cell):
         k, report = self.k, self.report
         cell_filter = CellFilter(k, self.problem, self.geometry, state)
         lost = k.variable(0.0) if sub_cycles else None
+        spin = Spin(self, state)
 
+        @spin.torque()
         def add_sources() -> None:
             if self._diffuse:
                 self._diffuse(self, state, self.step)
@@ -154,6 +157,7 @@ class StageCell(Cell):
 
         scheme = self._capture if self.problem.captures else self._split
         outcome = scheme(cell_filter, powell, add_sources if source or self._diffuse else None)
+        spin.restore(lambda: cell_filter.scan(entropy=False))
 
         def so_far(row: Report) -> Expr:
             return conditional(gt(self.stage[Stage.FIRST.value], 0), 0.0, report[row.value])

@@ -27,6 +27,7 @@ class Case(ABC):
     degree: ClassVar[int] = 3
     gamma: ClassVar[float] = 5 / 3
     riemann: ClassVar[str] = "hll"
+    coordinates: ClassVar[str] = "cartesian"
 
     @abstractmethod
     def mesh(self, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
@@ -67,6 +68,7 @@ class Case(ABC):
             self.initial(mesh),
             degree=self.degree if degree is None else degree,
             gamma=self.gamma,
+            coordinates=self.coordinates,
             boundaries=self.boundaries(mesh),
             sources=self.sources(mesh),
             diffusion=self.diffusion(mesh),

@@ -1,7 +1,7 @@
 """A kernel's view of one cell of a level, and the DG divergence on it."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from ufl import as_vector, dot, min_value, sqrt, zero
@@ -12,8 +12,10 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Report, equations_in
+from firedrake_mhd.kernels.rings import RingTerms
 from firedrake_mhd.kernels.summary import Summary, summary_rows
 from firedrake_mhd.meshes.stability import stability_limit
+from firedrake_mhd.physics.cylindrical import vectors_among
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.smoothness import Size, squares
 from firedrake_mhd.problem import Problem
@@ -89,7 +91,13 @@ class Cell:
                 )
                 k.set(fluxes[first_face + j], value)
                 self.prefetch(j)
-            self.apply_weak(reference.divergence, fluxes, store)
+            if not geometry.has_rings:
+                self.apply_weak(reference.divergence, fluxes, store)
+                return
+            rings = RingTerms(k, geometry, width, vectors_among(width))
+            rings.take_flux(lambda n: partial(flux, self.state_at(n)))
+            self.apply_weak(reference.divergence, fluxes, rings.add)
+            rings.finish(fluxes.from_row(first_face), store)
 
     def apply_weak(
         self, operator: np.ndarray, values: Array, store: Callable[[Scalar, Expr], None]

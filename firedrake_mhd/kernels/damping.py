@@ -46,13 +46,14 @@ def damp_modes(cell: Cell, state: Array, distance: Expr) -> None:
     weighted = k.nodal(cell.size)
     for matrix, directions in reference.viscous_parts:
         fineness = k.reduction(SUM)
-        drift = zero(cell.size) if geometry.affine else k.reduction(SUM, cell.size)
+        drift = zero(cell.size) if geometry.evenly_weighted else k.reduction(SUM, cell.size)
         if geometry.affine:
             k.set(fineness, cell.fineness(0, directions))
         with each_product(k, matrix, state) as (n, value):
             weight = geometry.weight(n)
-            found = {fineness: cell.fineness(n, directions) / cell.nodes, drift: weight * value}
-            k.accumulate({} if geometry.affine else found, also={weighted[n]: value})
+            found = {} if geometry.affine else {fineness: cell.fineness(n, directions) / cell.nodes}
+            found |= {} if geometry.evenly_weighted else {drift: weight * value}
+            k.accumulate(found, also={weighted[n]: value})
         loss = k.variable(min_value(VISCOSITY * reference.dimension**0.5 * distance * fineness, 1))
         with k.each(cell.nodes) as n:
             k.set(state[n], state[n] - loss * (weighted[n] - drift))
