@@ -16,6 +16,7 @@ if "firedrake" not in sys.modules:
 
 _HOMES = {
     "Animation": "outputs.animation",
+    "Axis": "physics.boundaries",
     "BoundaryCondition": "physics.boundaries",
     "CallbackOutput": "outputs",
     "Checkpoint": "outputs.checkpoint_file",

@@ -34,6 +34,11 @@ class Operators:
     """
 
     def __init__(self, solver: MHDSolver) -> None:
+        if solver.coordinates != "cartesian":
+            raise ValueError(
+                'Operators need coordinates="cartesian": their weak forms and their filter would '
+                "not conserve angular momentum. Use solver.step in a time loop of your own"
+            )
         if solver.tracers:
             raise ValueError("Operators advance the gas alone, and would leave the tracers behind")
         self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state

@@ -42,6 +42,7 @@ from firedrake_mhd.problem.initial import (
 )
 from firedrake_mhd.problem.initial_tracers import initial_tracers
 from firedrake_mhd.problem.restart import SetUp
+from firedrake_mhd.ring_forms import RingMeasure
 from firedrake_mhd.runtime.memory import release_unused
 from firedrake_mhd.splitting import Statistics, Stepper
 
@@ -59,6 +60,9 @@ class MHDSolver:
         From 0 to 8, or to 6 in 3D.
     gamma
         The ratio of specific heats.
+    coordinates
+        ``"cartesian"``, or ``"cylindrical"`` for axisymmetry. The mesh's x is then r and its y is
+        z, vectors are ``(r, z, φ)``, and a side at r = 0 takes `Axis`.
     boundaries
         A condition for each boundary id. A key is an id, a tuple of ids, or ``"on_boundary"``.
     sources
@@ -91,6 +95,7 @@ class MHDSolver:
         *,
         degree: int = 3,
         gamma: float = 5 / 3,
+        coordinates: str = "cartesian",
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] = (),
         diffusion: Sequence[DiffusionTerm] = (),
@@ -101,7 +106,7 @@ class MHDSolver:
         device: str | None = None,
     ) -> None:
         _require_choices(riemann, backend)
-        d, is_given = Discretisation(mesh, degree), equilibrium is not None
+        d, is_given = Discretisation(mesh, degree, coordinates), equilibrium is not None
         require_primitive(initial, mesh, "initial")
         problem = Problem(
             d,
@@ -151,7 +156,7 @@ class MHDSolver:
                 f"checkpoint must be what load_checkpoint(path) returns, not {checkpoint!r}"
             )
         _require_choices(checkpoint.riemann, backend)
-        d = Discretisation(checkpoint.mesh, checkpoint.degree)
+        d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
         problem = resumed_problem(d, checkpoint, boundaries, sources, diffusion)
         evolved = resumed_fields(problem, checkpoint)
         solver = cls.__new__(cls)
@@ -339,7 +344,7 @@ class MHDSolver:
     @property
     def current_density(self) -> Expr:
         """``∇×B`` within each cell, as a UFL expression of `state` with three components."""
-        return curl(self._physical.magnetic_field)
+        return curl(self._physical.magnetic_field, self.problem.discretisation.radius)
 
     @property
     def tracers(self) -> Mapping[str, Expr]:
@@ -379,8 +384,17 @@ class MHDSolver:
 
     @property
     def dx(self) -> Measure:
-        """The scheme's own quadrature, under which mass is conserved to round-off on any mesh."""
-        return Quadrature(self.problem.discretisation).dx
+        """The scheme's own quadrature, under which mass is conserved to round-off on any mesh.
+
+        In cylindrical coordinates it carries the factor 2πr.
+        """
+        d = self.problem.discretisation
+        return RingMeasure.of(Quadrature(d).dx) if d.rings else Quadrature(d).dx
+
+    @property
+    def coordinates(self) -> str:
+        """``"cartesian"`` or ``"cylindrical"``."""
+        return self.problem.discretisation.coordinates
 
     @property
     def degree(self) -> int:

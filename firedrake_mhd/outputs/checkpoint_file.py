@@ -107,6 +107,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "idle_sources": [],
             "has_open_sides": False,
             "diffusion": [],
+            "coordinates": "cartesian",
         },
     }
 }
@@ -177,6 +178,11 @@ class Checkpoint:
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     fingerprint: int | None = None  #: of this rank's part of the state, as it was loaded
     origin: Stamp | None = None  #: of the file that it was loaded from
+
+    @property
+    def coordinates(self) -> str:
+        """As the solver's were."""
+        return self.set_up.coordinates
 
     @property
     def summary(self) -> list[Function]:

@@ -7,7 +7,7 @@ from os import PathLike
 
 import numpy as np
 from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
-from ufl import as_vector, dot, sqrt
+from ufl import SpatialCoordinate, as_vector, dot, dx, sqrt
 
 from firedrake_mhd.meshes.spaces import (
     cell_dofs,
@@ -44,7 +44,8 @@ COLUMNS = (
 
 def columns_of(solver: Solution) -> list[str]:
     """`COLUMNS`, then the tracers'. Their prefix keeps a spreadsheet from evaluating a name."""
-    return [*COLUMNS, *(f"mass_{name}" for name in solver.tracers)]
+    spin = ["angular_momentum"] if solver.coordinates == "cylindrical" else []
+    return [*COLUMNS, *spin, *(f"mass_{name}" for name in solver.tracers)]
 
 
 def _header(columns: list[str]) -> str:
@@ -60,7 +61,8 @@ class HistoryOutput(FileOutput):
     The columns are ``time``, ``step``, ``dt``, ``mass``, ``momentum_x``, ``momentum_y``,
     ``momentum_z``, ``total_energy``, ``kinetic_energy``, ``magnetic_energy``, ``internal_energy``,
     ``min_density``, ``min_pressure``, ``div_b`` (``∫h|∇·B| / ∫|B|``) and ``filtered_share``.
-    Then comes ``mass_<name>`` for each tracer.
+    Then come ``angular_momentum`` in cylindrical coordinates, where the three momenta are those
+    along r, z and φ, and ``mass_<name>`` for each tracer.
 
     Parameters
     ----------
@@ -151,6 +153,12 @@ class Diagnostics:
         dofs = cell_dofs(scalars)[: owned_cell_count(mesh)]
         self._sizes = np.empty_like(self._weights)
         volumes = self._weights[dofs].sum(axis=1, keepdims=True)
+        self._arms = None
+        if solver.coordinates == "cylindrical":
+            r, test = SpatialCoordinate(mesh)[0], TestFunction(scalars)
+            self._arms = assemble(r * test * solver.dx).dat.data_ro.copy()
+            areas = assemble(test * dx(mesh)).dat.data_ro
+            volumes = areas[dofs].sum(axis=1, keepdims=True)
         self._sizes[dofs] = volumes ** (1 / mesh.geometric_dimension)
 
     def row(self) -> list[float]:
@@ -161,6 +169,7 @@ class Diagnostics:
         norm, limiting = np.abs(self._weights), solver.limiting.dat.data_ro
         sums = [
             *(self._weights @ values[:, :8]),
+            *([] if self._arms is None else [self._arms @ values[:, 3]]),
             *(self._weights @ values[:, 10:]),
             norm @ (self._sizes * np.abs(solver.div_b.dat.data_ro)),
             norm @ values[:, 9],
