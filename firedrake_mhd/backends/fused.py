@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,11 @@ from firedrake import Constant, Function
 from firedrake_mhd.backends.diffusion import FusedDiffusion, Launch, in_turn
 from firedrake_mhd.backends.inflow import admit_inflow
 from firedrake_mhd.backends.single import survey
-from firedrake_mhd.backends.stage import Diffuse, fused_stage
+from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.kernels.balance import TERMS
-from firedrake_mhd.kernels.diffusion import add_step
+from firedrake_mhd.kernels.diffusion import Diffuse
 from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
 from firedrake_mhd.kernels.summary import summary_rows
@@ -303,8 +303,8 @@ class FusedBackend:
         if not (self.diffusion and self.problem.diffusion):
             return None, None
         if not diffuses:
-            return partial(add_step, None), ()
-        return partial(add_step, self.diffusion.each_rate), self.problem.diffusion.flux.rows
+            return Diffuse(None), ()
+        return Diffuse(self.diffusion.each_rate), self.problem.diffusion.flux.rows
 
     def _kernel(
         self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None

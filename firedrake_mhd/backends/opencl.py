@@ -1,7 +1,5 @@
 """The fused back end on an OpenCL device."""
 
-from functools import partial
-
 import numpy as np
 from firedrake import Constant
 from mpi4py import MPI
@@ -11,7 +9,7 @@ from firedrake_mhd.backends.stage import fused_stage
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.opencl.choice import choose_device
 from firedrake_mhd.codegen.opencl.group_size import plan_groups
-from firedrake_mhd.kernels.diffusion import add_step, first_pass, second_pass
+from firedrake_mhd.kernels.diffusion import Diffuse, first_pass, second_pass
 from firedrake_mhd.kernels.records import Evaluation, Stage
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
@@ -53,5 +51,5 @@ def opencl_backend(problem: Problem, fragment: str | None) -> FusedBackend:
 
 def describe_stage(k: KernelBuilder, problem: Problem, flux: RiemannSolver = flux_fallback) -> None:
     """The kernel that needs most local memory, and the same amount with any flux."""
-    diffuse = partial(add_step, second_pass) if problem.diffusion else None
+    diffuse = Diffuse(second_pass) if problem.diffusion else None
     fused_stage(k, problem, Constant(np.zeros(len(Stage))), flux, diffuse=diffuse)

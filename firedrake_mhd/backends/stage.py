@@ -17,6 +17,7 @@ from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.balance import TERMS, Balance
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of
+from firedrake_mhd.kernels.diffusion import Diffuse
 from firedrake_mhd.kernels.powell import add_needed_powell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
 from firedrake_mhd.kernels.sources import CellSources
@@ -31,8 +32,6 @@ from firedrake_mhd.problem import Problem
 
 #: Gives a value at a node.
 Nodal = Callable[[Scalar], Expr]
-#: Adds diffusion over a step to a cell's state.
-Diffuse = Callable[[Cell, Array, Expr], None]
 
 
 def fused_stage(
@@ -127,6 +126,8 @@ class StageCell(Cell):
             k.prefetch(array.view(0, share * self.size)[j])
         # The addresses that follow this batch's are the next one's.
         k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
+        if self._diffuse:
+            self._diffuse.prefetch(self, j)
 
     def advanced(self, n: Scalar, l1: Expr) -> Expr:
         """``a uⁿ + b (u + Δt L1)``, written so that a steady state is kept to the last bit."""

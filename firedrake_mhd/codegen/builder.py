@@ -154,12 +154,12 @@ class KernelBuilder(ABC):
         self, name: str, rows: int, *, integer: bool = False, written: bool = False
     ) -> Array:
         """Declare an argument of which the kernel sees this cell's rows."""
-        self.arguments.append(argument := Argument(name, rows, integer, written))
+        argument = self._declared(Argument(name, rows, integer, written))
         return Array(partial(self._cell_entry, argument), integer)
 
     def whole_argument(self, name: str, *, integer: bool = False, written: bool = False) -> Array:
         """Declare an argument that all cells see whole."""
-        self.arguments.append(Argument(name, None, integer, written))
+        self._declared(Argument(name, None, integer, written))
         return Array(lambda index: p.Variable(name)[index], integer)
 
     def cached(self, array: Array, rows: int) -> Array:
@@ -313,6 +313,12 @@ class KernelBuilder(ABC):
             for a in self.arguments
         ]
         return self.program.generate(arguments, target or self.target, self._own_functions)
+
+    def _declared(self, argument: Argument) -> Argument:
+        """Two parts of a kernel may ask for the same argument."""
+        if argument not in self.arguments:
+            self.arguments.append(argument)
+        return argument
 
     def _name(self, prefix: str) -> str:
         return f"{prefix}{next(self._numbers)}"

@@ -6,6 +6,7 @@ needs the rate.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import reduce
 
@@ -15,7 +16,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import DiffusionReport, Evaluation
@@ -126,6 +127,7 @@ class _FirstPass(Cell):
             if flux.heat is not None:
                 found[self._coldest] = (own + half_jump)[flux.heat]
             k.accumulate(found, also={self._half_jumps[j]: half_jump})
+            k.prefetch(self._outgoing[j])
 
     def differentiate(self) -> None:
         """Along the reference axes, and then along the mesh's."""
@@ -138,6 +140,7 @@ class _FirstPass(Cell):
             axes = self.geometry.gradients(n, np.eye(size))
             gradient = dot(as_tensor(slopes).T, as_tensor(axes))
             k.update({slope: gradient[:, axis] for axis, slope in enumerate(slopes)})
+            k.prefetch(self._inner_rates.view(0, self.flux.columns)[n])
 
     def send(self, inherits: Expr) -> None:
         """Half of this side's flux at each face point, times the area."""
@@ -166,6 +169,8 @@ class _FirstPass(Cell):
             carried = flux.carried(half, self._values[n] + 2 * half_jump)
             limits = [] if flux.heat is None else [area * allowance, coldest]
             k.set(self._outgoing[j], as_vector([*carried, *limits]))
+            # The addresses that follow this batch's are the next one's.
+            k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
 
     def take_divergence(self) -> None:
         k, flux, size = self.k, self.flux, self.reference.dimension
@@ -179,6 +184,7 @@ class _FirstPass(Cell):
                     for r, direction in enumerate(self.geometry.metric(n))
                 }
             )
+            k.prefetch(self.own.view(self.entropy_row + 1, self.size)[n])
         rates = self._inner_rates.view(0, flux.columns)
         within = self.reference.divergence[:, : size * self.nodes]
         with each_product(k, within, self._fluxes) as (n, total):
@@ -210,15 +216,23 @@ class _FirstPass(Cell):
         return as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
 
 
+def _left_by_first_pass(cell: Cell) -> tuple[Array, Array, Callable[[Scalar], Slot]]:
+    """The cell's inner rates, its side of each face point, and the other side."""
+    k, problem, points = cell.k, cell.problem, cell.reference.face_point_count
+    assert problem.diffusion is not None
+    columns = face_columns(problem.diffusion.flux)
+    inner = k.cell_argument("inner_rates", inner_rows(problem))
+    outgoing = k.cell_argument("outgoing", points * columns).view(0, columns)
+    faces, across = k.whole_argument("face_values"), k.cell_argument("across", points, integer=True)
+    return inner, outgoing, lambda j: k.strided(faces, across[j], columns)
+
+
 def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | None:
     """Hand `store` the rate at each node, once the `first_pass` and its exchange are done."""
     k, reference, problem = cell.k, cell.reference, cell.problem
     assert problem.diffusion is not None
     flux, points = problem.diffusion.flux, reference.face_point_count
-    columns, heat = face_columns(flux), flux.heat
-    inner = k.cell_argument("inner_rates", inner_rows(problem))
-    outgoing = k.cell_argument("outgoing", points * columns).view(0, columns)
-    faces, across = k.whole_argument("face_values"), k.cell_argument("across", points, integer=True)
+    heat, (inner, outgoing, behind) = flux.heat, _left_by_first_pass(cell)
 
     def finish(n: Scalar, carried: Expr) -> None:
         store(n, cell.equations.rate(flux.rate(carried)))
@@ -227,7 +241,7 @@ def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | Non
         crossing = k.shared(points, flux.columns)
         bound, coldest = (None if heat is None else k.reduction(MIN) for _ in range(2))
         with k.each(points) as j:
-            own, other = outgoing[j], k.strided(faces, across[j], columns)
+            own, other = outgoing[j], behind(j)
             net = as_vector([own[c] - other[c] for c in range(flux.columns)])
             found = {}
             if coldest is not None and bound is not None:
@@ -299,7 +313,21 @@ def given_rate(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr:
     return given[cell.entropy_row]
 
 
-def add_step(each_rate: EachRate | None, cell: Cell, state: Array, step: Expr) -> None:
-    """Add a step of diffusion to a state. Without a rate, super-steps will add it later."""
-    if each_rate:
-        each_rate(cell, lambda n, rate: cell.k.set(state[n], state[n] + step * rate))
+@dataclass(frozen=True)
+class Diffuse:
+    """Adds a step of diffusion to a stage. Without a rate, super-steps will add it later."""
+
+    each_rate: EachRate | None
+
+    def __call__(self, cell: Cell, state: Array, step: Expr) -> None:
+        if self.each_rate:
+            self.each_rate(cell, lambda n, rate: cell.k.set(state[n], state[n] + step * rate))
+
+    def prefetch(self, cell: Cell, j: Scalar) -> None:
+        """Ask for a face point's share of what the `second_pass` will read."""
+        if self.each_rate is not second_pass:
+            return
+        inner, outgoing, behind = _left_by_first_pass(cell)
+        share = -(-inner_rows(cell.problem) // cell.reference.face_point_count)
+        for slot in inner.view(0, share)[j], outgoing[j], behind(j):
+            cell.k.prefetch(slot)
