@@ -11,6 +11,7 @@ from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.single import Reading, filter_cells, sense_cells, sensor
 from firedrake_mhd.codegen.cpu.host import Host
+from firedrake_mhd.diffusion_forms import DiffusiveRate
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.runtime.parallel import raise_anywhere
@@ -58,9 +59,12 @@ class Operators:
         return self._less_steady(0, self._flux.solve().copy(deepcopy=True))
 
     def l2(self, t: float) -> Function:
-        """The Powell term and the sources."""
+        """The Powell term, the sources and any diffusion, whose step is the caller's to limit."""
         self._look_at(t)
-        return self._less_steady(1, self._l2(self._state, self._div_b))
+        rates = self._less_steady(1, self._l2(self._state, self._div_b))
+        if self._problem.diffusion:
+            rates += self._diffusion.solve()
+        return rates
 
     def entropy_bound(self, t: float, *, damped: bool = False) -> Function:
         """For each cell, the least entropy nearby, less the tolerance: what He is to enforce.
@@ -149,6 +153,10 @@ class Operators:
     def _flux(self) -> forms.WeakDivergence:
         riemann = RIEMANN_SOLVERS[self._solver.riemann]
         return forms.flux_divergence(self._problem, self._state, riemann)
+
+    @cached_property
+    def _diffusion(self) -> DiffusiveRate:
+        return DiffusiveRate(self._problem, self._state)
 
     @cached_property
     def _div_b(self) -> forms.WeakDivergence:

@@ -29,6 +29,7 @@ from firedrake_mhd.physics.sources import Source
 from firedrake_mhd.problem import Equilibrium, Problem
 from firedrake_mhd.problem.boundary_checks import (
     require_sliding_walls,
+    require_warm_walls,
     warn_if_field_crosses_mirror,
     warn_if_open_side_bends_flow,
 )
@@ -119,6 +120,7 @@ class MHDSolver:
             tracers=list(initial.tracers),
         )
         require_sliding_walls(problem)
+        require_warm_walls(problem)
         state = initial_state(problem, initial)
         problem.set_floors(choose_floors(problem, state))
         if equilibrium is not None:

@@ -23,7 +23,9 @@ from firedrake_mhd import (
     BoundaryCondition,
     Conduction,
     Dirichlet,
+    Gravity,
     MHDSolver,
+    Operators,
     Outflow,
     Primitive,
     Reflecting,
@@ -304,6 +306,41 @@ def test_couette_flow_between_a_cold_wall_and_an_adiabatic_one():
     u = by_position(solver)[1]
     assert u[:, 2] / u[:, 0] == pytest.approx(x, abs=1e-5)
     assert pressure_of(u) / u[:, 0] == pytest.approx(1 + mu / kappa * (x - x * x / 2), abs=1e-5)
+
+
+@slow
+def test_operators_include_diffusion():
+    case = ForceFreeDecay((1,))
+    solver = wave(case, 32, eta=0.01)
+    rates, u = Operators(solver).l2(0.0).dat.data_ro, solver.state.dat.data_ro
+    assert rates[:, 4:7] == pytest.approx(-0.01 * case.wave_number**2 * u[:, 4:7], abs=2e-3)
+
+
+@slow
+def test_an_atmosphere_stays_at_rest_and_keeps_its_dye():
+    mesh = box("interval", 12, periodic="")
+    x = fd.SpatialCoordinate(mesh)[0]
+    gas = {"density": fd.exp(-x), "pressure": fd.exp(-x), "magnetic_field": 0.5}
+    solver = MHDSolver(
+        mesh,
+        Primitive(**gas, tracers={"dye": fd.conditional(x < 0.5, 1, 0)}),
+        equilibrium=Primitive(**gas),
+        sources=[Gravity(-1)],
+        boundaries={1: Wall(temperature=1), 2: Outflow()},
+        diffusion=all_terms(1.0, 1.0, 1.0),
+    )
+    dye = total(solver, solver.density * solver.tracers["dye"])
+    solver.run(0.3, progress=False)
+    assert np.abs(solver.state.dat.data_ro[:, 1:4]).max() < 1e-12
+    assert total(solver, solver.density * solver.tracers["dye"]) == pytest.approx(dye, rel=1e-6)
+
+
+@slow
+def test_a_wall_must_be_warm():
+    mesh = box("interval", 4, periodic="")
+    sides = {(1, 2): Wall(temperature=fd.SpatialCoordinate(mesh)[0] - 0.5)}
+    with pytest.raises(ValueError, match=r"temperature of the Wall at boundary \(1, 2\)"):
+        MHDSolver(mesh, smooth_flow(mesh), boundaries=sides, diffusion=[Conduction(1)])
 
 
 @slow

@@ -11,8 +11,10 @@ from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import dofs_at, format_point, interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import Axis, Reflecting, Wall
 from firedrake_mhd.physics.equations import FIELD
+from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
+from firedrake_mhd.problem.expressions import one_sided
 
 #: A vector crosses a boundary if the faces' fluxes are above this share of its size there. One
 #: that follows a curved wall has almost no net flux through each of the flat faces.
@@ -88,6 +90,25 @@ def require_sliding_walls(problem: Problem) -> None:
                     f"{share:.0%} of the velocity of the Wall at boundary {boundary.ids} points "
                     "through it. A Wall can only slide along itself: for inflow, use Dirichlet"
                 )
+
+
+def require_warm_walls(problem: Problem) -> None:
+    """Refuse a `Wall` whose temperature is not positive."""
+    d = problem.discretisation
+    carrier = reference_cell(d.cell.dimension, d.cell.simplex, max(d.degree, 1))
+    for boundary in problem.boundaries:
+        if not isinstance(boundary.condition, Wall):
+            continue
+        if (temperature := boundary.condition.temperature_at(problem.time)) is None:
+            continue
+        require_mesh(temperature, d.mesh, "the wall's temperature")
+        space, (cells, sides) = nodal_space(d.mesh, carrier.degree), np.nonzero(boundary.faces)
+        dofs = dofs_at(space, carrier.nodes)[cells[:, None], carrier.face_nodes[sides]]
+        values = interpolated(one_sided(temperature, d), space).dat.data_ro[dofs]
+        if d.comm.allreduce(int((~(np.isfinite(values) & (values > 0))).any())):
+            raise ValueError(
+                f"the temperature of the Wall at boundary {boundary.ids} must be positive"
+            )
 
 
 def _share_crossing(d: Discretisation, boundary: Boundary, vectors: np.ndarray) -> float:
