@@ -24,11 +24,13 @@ lint: tools
 validate: tools
 	scripts/test.sh slow
 	$(VENV_PYTHON) benchmarks/validate.py --write
+	$(VENV_PYTHON) benchmarks/diffusion.py --write
 
 # `make bench DEVICE=name` times that OpenCL device instead, and `DEVICE=` the default one.
 bench: tools
 ifeq ($(origin DEVICE), undefined)
 	$(VENV_PYTHON) benchmarks/bench.py
+	$(VENV_PYTHON) benchmarks/diffusion_costs.py
 else
 	$(VENV_PYTHON) benchmarks/device_speed.py --device "$(DEVICE)"
 endif

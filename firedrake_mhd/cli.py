@@ -104,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _cases() -> str:
-    return "\n".join(f"  {name:<20}{entry[-1]}" for name, entry in CASES.items())
+    return "\n".join(f"  {name:<23}{entry[-1]}" for name, entry in CASES.items())
 
 
 def _case(name: str) -> str:
@@ -289,7 +289,12 @@ def _build(
         report(setting_up)
         boundaries, sources = case.boundaries(saved.mesh), case.sources(saved.mesh)
         solver = MHDSolver.from_checkpoint(
-            saved, boundaries=boundaries, sources=sources, backend=backend, device=device
+            saved,
+            boundaries=boundaries,
+            sources=sources,
+            diffusion=case.diffusion(saved.mesh),
+            backend=backend,
+            device=device,
         )
     return solver, {
         "case": given["case"],

@@ -84,6 +84,19 @@ def test_a_demo_solves_its_case(run, name, sizes, stops, pictures):
         assert_same(values(demo), values(solver))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["harris_sheet", "hartmann", "kelvin_helmholtz"])
+def test_a_demo_with_diffusion_solves_its_case(run, name, monkeypatch):
+    case, stops = get_case(name.replace("_", "-")), 21 if name == "harris_sheet" else 2
+    (demo,) = run(name, "--cells 12 --t-end 0.2", f"{name}.png")["solvers"]
+    solver = twin(demo, case, 12)
+    for t in np.linspace(0, 0.2, stops):
+        solver.run(t)
+    assert_same(values(demo), values(solver))
+    quick = sizes(name, [], monkeypatch)
+    assert (quick.cells, quick.degree, quick.t_end) == (case.cells, case.degree, case.t_end)
+
+
 def test_rayleigh_taylor_solves_its_case_in_each_field(run):
     demos = run("rayleigh_taylor", "--cells 3 --t-end 0.01", "rayleigh_taylor.png")["solvers"]
     for demo, field in zip(demos, (0, 0.1, 0.5), strict=True):

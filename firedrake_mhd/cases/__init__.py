@@ -25,6 +25,11 @@ CASES = {
     "leblanc": ("standard", "Leblanc", "magnetised shock tube with a pressure ratio of 1e9"),
     "vacuum": ("standard", "Vacuum", "expansion into a density and pressure of 1e-12"),
     "jet": ("standard", "Jet", "magnetised jet at Mach 800"),
+    "harris-sheet": ("mixing", "HarrisSheet", "resistive reconnection in a current sheet"),
+    "kelvin-helmholtz": ("mixing", "KelvinHelmholtz", "viscous shear layers roll up a dye"),
+    "resistive-orszag-tang": ("mixing", "ResistiveOrszagTang", "Orszag–Tang with diffusion"),
+    "hartmann": ("diffusive", "Hartmann", "channel flow across a field"),
+    "conduction-ring": ("diffusive", "ConductionRing", "heat follows circular field lines"),
 }
 
 

@@ -83,7 +83,8 @@ class DampedAlfvenWave(DampedWave):
 class DampedSoundWave(DampedWave):
     """A linear sound wave under viscosity and conduction, exact to first order in its amplitude."""
 
-    amplitude: float = 1e-7
+    #: Its square and round-off both make errors, which are least near this.
+    amplitude: float = 2e-8
 
     @property
     def speed(self) -> float:
