@@ -85,7 +85,11 @@ class DiffusionSteps:
         explicit = self._safety * DECAY_LIMIT / rate if rate > 0 else inf
         if min(of_waves, super_step) < SHORTEST * explicit:
             return 1 / (1 / of_waves + 1 / explicit)
-        return min(of_waves, LONGEST * explicit, super_step)
+        return min(of_waves, self.longest_step(rate), super_step)
+
+    def longest_step(self, rate: float) -> float:
+        """That of any super-step, which bounds its number of stages."""
+        return LONGEST * self._safety * DECAY_LIMIT / rate if rate > 0 else inf
 
     @staticmethod
     def needs_super_steps(size: float, rate: float, share_of_waves: float) -> bool:

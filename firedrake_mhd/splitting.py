@@ -205,7 +205,7 @@ class Stepper:
                 f"dt = {dt:.3g} is above the stability limit, {self.limit / control.rate:.3g} "
                 f"at t = {self.t:.6g}: leave dt out to have a stable step chosen",
             )
-        full = dt or stable
+        full = self._allowed(dt) or stable
         while True:
             wanted = control.caution * full
             # How far failures have pushed the step below what stability alone would allow.
@@ -227,7 +227,7 @@ class Stepper:
             ):
                 self._count_rejection("diffusion was faster than the step had allowed for")
                 stable = self.stable_step()
-                full = dt or stable
+                full = self._allowed(dt) or stable
                 continue
             source_rate = float(report[Report.SOURCE_RATE])
             outrun = not sub_cycles and SURPRISE * SOURCE_SHARE < size * source_rate < np.inf
@@ -255,10 +255,16 @@ class Stepper:
         control.crawling_steps = control.crawling_steps + 1 if crawls else 0
         self._note(report)
         # If faster waves now account for the small step, there is no call for caution as well.
-        excess = max(1.0, full / (dt or self.stable_step()))
+        excess = max(1.0, full / (self._allowed(dt) or self.stable_step()))
         # Nor does a step that was short anyway say much about a long one.
         control.caution = min(1.0, max(control.caution * RECOVERY * excess, arrives * OWN_FLUX))
         self._count(report)
+
+    def _allowed(self, dt: float | None) -> float | None:
+        """A fixed step, subdivided if it would take super-steps without end."""
+        if dt is None or self._diffusion is None:
+            return dt
+        return min(dt, self._diffusion.longest_step(self.control.diffusion_rate))
 
     def _review_diffusion(
         self, size: float, is_super: bool, is_fixed: bool, is_sound: bool

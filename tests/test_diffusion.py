@@ -42,7 +42,7 @@ from firedrake_mhd.cases.diffusive import (
     Hartmann,
 )
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
-from firedrake_mhd.diffusion_steps import decay_limit, rkl2, stage_count
+from firedrake_mhd.diffusion_steps import LONGEST, decay_limit, rkl2, stage_count
 from firedrake_mhd.physics.equations import conserved
 
 pytestmark = pytest.mark.filterwarnings(
@@ -109,6 +109,14 @@ def test_super_steps_are_of_second_order_with_waves():
         miss = fd.Function(solver.state.function_space()).interpolate(case.miss(solver))
         errors.append(np.abs(miss.dat.data_ro).max())
     assert orders(errors)[0] > 1.8
+
+
+def test_a_fixed_step_is_subdivided_if_diffusion_is_far_too_fast():
+    solver = wave(ForceFreeDecay((1,)), 32, eta=1e3)
+    solver.step(1e-4)
+    assert solver.statistics.steps > 1
+    assert solver.t == 1e-4
+    assert stiffness(solver) <= LONGEST
 
 
 @pytest.mark.parametrize("stages", [3, 7, 41])
@@ -365,6 +373,8 @@ def test_the_ring_of_parrish_and_stone(cell):
 
 
 class NoSlip(BoundaryCondition):
+    prescribed = False  # like a Wall, for the filter
+
     def ghost(self, inner, normal, t):
         return conserved(inner.density, -inner.momentum, inner.magnetic_field, inner.energy)
 

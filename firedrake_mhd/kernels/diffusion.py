@@ -184,7 +184,7 @@ class _FirstPass(Cell):
                     for r, direction in enumerate(self.geometry.metric(n))
                 }
             )
-            k.prefetch(self.own.view(self.entropy_row + 1, self.size)[n])
+            k.prefetch(self.own.view(self.level_rows, self.size)[n])
         rates = self._inner_rates.view(0, flux.columns)
         within = self.reference.divergence[:, : size * self.nodes]
         with each_product(k, within, self._fluxes) as (n, total):

@@ -7,6 +7,7 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.kernels.diffusion import face_columns
 from firedrake_mhd.kernels.records import equations_in
+from firedrake_mhd.kernels.summary import summary_rows
 from firedrake_mhd.physics.contact import Contact
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 from firedrake_mhd.physics.heat_limits import UNLIMITED
@@ -41,7 +42,8 @@ def mirror_values(k: KernelBuilder, problem: Problem, boundary: Boundary) -> Non
     """Write ghosts into a level whose mean with the cell is the boundary's value."""
     faces = _Faces(k, problem, boundary)
     flux, size = faces.flux, faces.equations.size
-    ghosts = k.cell_argument("result", faces.points * size + 1, written=True).view(0, size)
+    rows = faces.points * size + summary_rows(problem)
+    ghosts = k.cell_argument("result", rows, written=True).view(0, size)
     with k.each(faces.points) as j:
         inner, (values, _) = faces.at(j)
         k.set(
