@@ -40,7 +40,7 @@ def standard_tests() -> str:
 
 def random_problems() -> str:
     """The soak."""
-    outcomes = soak(range(200))
+    outcomes = soak(range(2000))
     failed = [outcome.seed for outcome in outcomes if outcome.error]
     row = [
         len(outcomes),

@@ -6,11 +6,12 @@ Density and pressure ratios go up to 1e8, Mach numbers up to 100, and β down to
 import argparse
 import warnings
 from dataclasses import dataclass
+from functools import cache
 
 import firedrake as fd
 import numpy as np
 
-from firedrake_mhd import MHDSolver, PositivityError, Primitive
+from firedrake_mhd import MHDSolver, Outflow, PositivityError, Primitive
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import either
 
@@ -24,12 +25,17 @@ GRIDS = [
     ("triangle", 8, 3),
     ("interval", 48, 1),
     ("triangle", 6, 4),
+    ("hexahedron", 4, 2),
+    ("tetrahedron", 3, 2),
+    ("hexahedron", 3, 3),
 ]
+#: One problem in so many has open sides. It has no factor in common with the number of grids.
+OPEN_EVERY = 4
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one problem went. `error` is empty if it finished, positive and conservative."""
+    """How one problem went. `error` is empty if it finished, positive and with its mass."""
 
     seed: int
     steps: int
@@ -37,13 +43,14 @@ class Outcome:
     error: str
 
 
-def solve(seed: int, mesh: fd.MeshGeometry, degree: int) -> Outcome:
-    """Two random states in periodic bands, until the fastest wave crosses a fifth of the box."""
+def solve(seed: int, mesh: fd.MeshGeometry, degree: int, is_open: bool) -> Outcome:
+    """Two random states in bands, until the fastest wave crosses a fifth of the box."""
     random = np.random.default_rng(seed)
     gamma = random.choice([1.4, 5 / 3, 2])
     x = fd.SpatialCoordinate(mesh)
-    waves = np.array([(1, 0), (1, 1), (1, 2)][random.integers(3) if len(x) == 2 else 0])
-    normal = np.append(waves, 0) / np.linalg.norm(waves)
+    choices = [(1, 0, 0), (1, 1, 0), (1, 2, 0), (1, 1, 1)][: {1: 1, 2: 3, 3: 4}[len(x)]]
+    waves = np.array(choices[random.integers(len(choices))])
+    normal = waves / np.linalg.norm(waves)
 
     def direction() -> np.ndarray:
         vector = random.normal(size=3)
@@ -67,7 +74,9 @@ def solve(seed: int, mesh: fd.MeshGeometry, degree: int) -> Outcome:
     initial = either(fd.sin(2 * fd.pi * phase + fd.Constant(random.uniform(0, 1))) > 0, left, right)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the initial magnetic field")  # a staircase of nodes
-        solver = MHDSolver(mesh, initial, degree=degree, gamma=gamma)
+        warnings.filterwarnings("ignore", ".*open side")
+        sides = {"on_boundary": Outflow()} if is_open else {}
+        solver = MHDSolver(mesh, initial, degree=degree, gamma=gamma, boundaries=sides)
     fast = np.sqrt(sound**2 + (field**2).sum(axis=1) / density)
     mass, error = fd.assemble(solver.density * solver.dx), ""
     try:
@@ -78,20 +87,29 @@ def solve(seed: int, mesh: fd.MeshGeometry, degree: int) -> Outcome:
     least = fd.Function(nodes).interpolate(fd.min_value(solver.density, solver.pressure))
     if not least.dat.data_ro.min() > 0:
         error = "the density or the pressure is not positive"
-    elif not abs(fd.assemble(solver.density * solver.dx) / mass - 1) < 1e-11:
+    elif not is_open and not abs(fd.assemble(solver.density * solver.dx) / mass - 1) < 1e-11:
         error = "mass is not conserved"
     return Outcome(seed, solver.statistics.steps, solver.statistics.rejected_steps, error)
 
 
 def soak(seeds: range) -> list[Outcome]:
     """Solve the problems of some seeds."""
-    meshes = [box(cell, cells) for cell, cells, _ in GRIDS]
-    return [solve(s, meshes[s % len(GRIDS)], GRIDS[s % len(GRIDS)][2]) for s in seeds]
+    outcomes = []
+    for seed in seeds:
+        cell, cells, degree = GRIDS[seed % len(GRIDS)]
+        is_open = seed % OPEN_EVERY == 1
+        outcomes.append(solve(seed, _mesh(cell, cells, is_open), degree, is_open))
+    return outcomes
+
+
+@cache
+def _mesh(cell: str, cells: int, is_open: bool) -> fd.MeshGeometry:
+    return box(cell, cells, periodic="" if is_open else "xyz")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--count", type=int, default=2000)
     outcomes = soak(range(parser.parse_args().count))
     for outcome in outcomes:
         if outcome.error:

@@ -7,6 +7,7 @@ import experiments
 import orders
 import pages
 import robustness
+import shocks
 
 SECTIONS = {
     "vortex": experiments.vortex,
@@ -15,6 +16,9 @@ SECTIONS = {
     "shock-cloud": experiments.shock_cloud,
     "blast": experiments.blast,
     "rayleigh-taylor": experiments.rayleigh_taylor,
+    "oblique-tubes": shocks.oblique_tubes,
+    "contacts": shocks.contacts,
+    "ringing": shocks.ringing,
     "cell-orders": orders.cell_orders,
     "manufactured": orders.manufactured_orders,
     "wave-orders": partial(orders.wave_orders, 2),

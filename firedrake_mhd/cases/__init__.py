@@ -30,6 +30,13 @@ CASES = {
     "resistive-orszag-tang": ("mixing", "ResistiveOrszagTang", "Orszag–Tang with diffusion"),
     "hartmann": ("diffusive", "Hartmann", "channel flow across a field"),
     "conduction-ring": ("diffusive", "ConductionRing", "heat follows circular field lines"),
+    "oblique-tube": ("shocks", "ObliqueTube", "strong shocks cross a slanted mesh"),
+    "noh": ("shocks", "Noh", "two cold streams collide"),
+    "cold-wave": ("shocks", "ColdWave", "a smooth wave steepens at Mach 800"),
+    "mild-blast": ("shocks", "MildBlast", "blast at β = 0.2"),
+    "cloud": ("contacts", "Cloud", "a dense disc drifts with the flow"),
+    "kelvin-helmholtz": ("contacts", "KelvinHelmholtz", "the edges of a dense stream roll up"),
+    "fingers": ("contacts", "Fingers", "2D Rayleigh–Taylor instability"),
 }
 
 

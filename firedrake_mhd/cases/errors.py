@@ -8,9 +8,12 @@ from importlib.resources import files
 from math import isclose
 
 import numpy as np
-from firedrake import Constant, assemble, dx
+from firedrake import And, Constant, SpatialCoordinate, assemble, conditional, dx
+from ufl.core.expr import Expr
 
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang, Vortex
+from firedrake_mhd.cases.shocks import MildBlast
+from firedrake_mhd.cases.standard import Rotor
 from firedrake_mhd.meshes.location import Cells
 from firedrake_mhd.outputs.sampling import sample_grid
 from firedrake_mhd.physics.constraints import EntropyFilter
@@ -77,6 +80,26 @@ def brio_wu_error(solver: MHDSolver, bins: int = 800) -> float:
 def orszag_tang_error(solver: MHDSolver) -> float:
     """The mean absolute error of the mean density in the reference's 64² cells."""
     return _density_error(solver, orszag_tang_reference()["rho"], OrszagTang.t_end)
+
+
+def rotor_error(solver: MHDSolver) -> float:
+    """The same for the rotor."""
+    return _density_error(solver, _table("rotor_t0.15.csv")["rho"].reshape(64, 64).T, Rotor.t_end)
+
+
+def mild_blast_error(solver: MHDSolver) -> float:
+    """The same for the mild blast."""
+    reference = _table("mild_blast_t0.15.csv")["rho"].reshape(64, 64).T
+    return _density_error(solver, reference, MildBlast.t_end)
+
+
+def plateau(solver: MHDSolver, value: Expr, lower: float, upper: float) -> tuple[float, float]:
+    """The mean of a value between two planes of constant x, and its RMS scatter about that."""
+    x = SpatialCoordinate(solver.mesh)[0]
+    inside = conditional(And(x > Constant(lower), x < Constant(upper)), 1, 0)
+    volume = assemble(inside * solver.dx)
+    mean = assemble(inside * value * solver.dx) / volume
+    return mean, (assemble(inside * (value - Constant(mean)) ** 2 * solver.dx) / volume) ** 0.5
 
 
 def _table(name: str) -> np.ndarray:

@@ -34,6 +34,8 @@ class ObliqueTube(Case):
     cells, t_end = 64, 0.08
     #: Bx everywhere, and By at first.
     field = 5 / sqrt(4 * pi)
+    #: Of the published tube: two ranges of x, and By in each.
+    plateaus = (0.2, 0.4, 3.8388), (0.65, 0.78, 5.4272)
 
     def mesh(self, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
         across, width = DIMENSIONS[self.cell] - 1, 4 / cells

@@ -29,16 +29,18 @@ class EntropyFilter:
         Least nodal values, in the problem's units. ``None`` scales with the initial data, and
         gives way in a cell whose mean sinks towards it.
     entropy_tolerance
-        How far ``σ = P ρ^−γ`` may fall below its bound. ``None`` scales with the initial data.
+        How far ``σ = P ρ^−γ`` may be outside its bounds. ``None`` scales with the initial data.
+        A huge value leaves positivity alone: it turns off the bounds and the damping.
     kernel
         Modes of degree k are damped by ``f^(2k)`` (``"2k"``) or ``f^(k²)`` (``"k^2"``).
     relax_resolved
-        Lower the entropy bound slightly away from shocks, which keeps the full order of accuracy,
-        and damp the finest modes of unresolved cells, which the strict bound would have held down.
+        In place of the published bound in each stage, which makes smooth flow first order, bound
+        the entropy from both sides once a step, and damp what a cell does not resolve.
     limit_density_contrast
         Keep each node's density above a tenth of its cell's mean, which keeps the step large.
     damp_divergence
-        Diffuse ``∇·B`` within each cell. Powell's term alone leaves it where the flow stagnates.
+        Carry ``∇·B`` away and damp it, and use Powell's term only where positivity needs it.
+        That term is not conservative, which makes oblique shocks wrong at any resolution.
     """
 
     density_floor: float | None = None
