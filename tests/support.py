@@ -24,10 +24,13 @@ def smooth_flow(mesh, t=0):
 
 
 def explosion(mesh, field=1.0):
-    """A pressure jump of 1000 across a circle that cuts through cells."""
+    """A pressure jump of 1000 across a circle that cuts through cells, and a contact further out."""
     r2 = sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh))
     pressure = fd.conditional(r2 < 0.27**2, 100, 0.1)
-    return Primitive(density=1, pressure=pressure, magnetic_field=fd.Constant((field, field / 2)))
+    density = fd.conditional(r2 < 0.42**2, 1, 4)
+    return Primitive(
+        density=density, pressure=pressure, magnetic_field=fd.Constant((field, field / 2))
+    )
 
 
 def everything(comm=None, backend="cpu", cell="quadrilateral"):

@@ -10,14 +10,13 @@ from support import NO_ENTROPY_BOUND, by_position, total
 
 from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.errors import (
-    brio_wu_error,
     mean_density,
     orszag_tang_error,
     vortex_entries,
 )
 from firedrake_mhd.cases.manufactured import Manufactured
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
-from firedrake_mhd.cases.paper import BrioWu, OrszagTang
+from firedrake_mhd.cases.paper import OrszagTang
 from firedrake_mhd.cases.waves import (
     AlfvenWave,
     DensityWave,
@@ -121,17 +120,10 @@ def test_orszag_tang_follows_the_baseline_node_by_node(tmp_path):
 def test_orszag_tang_with_the_defaults():
     solver = OrszagTang().solver()
     solver.run(0.5)
-    assert orszag_tang_error(solver) < 3.7e-3
+    assert orszag_tang_error(solver) < 2.88e-3
     assert solver.state.dat.data_ro[:, 0].min() > 0.07
+    assert solver.statistics.powell_share == 0
     assert total(solver, solver.density) == pytest.approx(25 / (36 * np.pi), rel=1e-12)
     # A half turn maps the flow to itself. Round-off grows, to 6.9e-4 in the baseline.
     density = mean_density(solver, (64, 64))
     assert np.abs(density - density[::-1, ::-1]).mean() < 6.9e-4
-
-
-def test_brio_wu_with_the_defaults():
-    coarse, fine = BrioWu().solver(200), BrioWu().solver(400)
-    for solver in coarse, fine:
-        solver.run(0.1)
-    assert brio_wu_error(fine) < brio_wu_error(coarse) < 2.8e-3
-    assert np.abs(np.diff(mean_density(coarse, (200,)))).sum() < 1.28

@@ -1,0 +1,149 @@
+"""Shocks and contacts with the defaults, against their known values."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import NO_ENTROPY_BOUND, difference, pressure_of, total
+
+from firedrake_mhd import EntropyFilter, MHDSolver, Operators, Primitive
+from firedrake_mhd.cases import errors
+from firedrake_mhd.cases.contacts import Cloud, Fingers, KelvinHelmholtz
+from firedrake_mhd.cases.meshes import box
+from firedrake_mhd.cases.paper import BrioWu, OrszagTang
+from firedrake_mhd.cases.shocks import ColdWave, MildBlast, Noh, ObliqueTube
+from firedrake_mhd.cases.standard import Rotor
+
+slow = pytest.mark.slow
+
+
+def finished(case, cells=None, **options):
+    solver = case.solver(cells, **options)
+    solver.run(case.t_end)
+    return solver
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree"),
+    [("triangle", 2), *(pytest.param(c, 3, marks=slow) for c in ("triangle", "quadrilateral"))],
+)
+def test_the_field_is_right_behind_shocks_that_cross_the_mesh(cell, degree):
+    solver = finished(ObliqueTube(cell), degree=degree)
+    for lower, upper, by in ObliqueTube.plateaus:
+        found = [errors.plateau(solver, solver.state[i], lower, upper)[0] for i in (4, 5)]
+        assert found == pytest.approx([ObliqueTube.field, by], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("case", "least", "most"),
+    [
+        (Cloud(), 0.97, 10.2),
+        (KelvinHelmholtz(), 0.92, 2.2),
+        pytest.param(Fingers(), 0.9, 3.2, marks=slow),
+    ],
+    ids=["cloud", "kelvin-helmholtz", "fingers"],
+)
+def test_contacts_make_no_new_extrema(case, least, most):
+    density = finished(case, 16).state.dat.data_ro[:, 0]
+    assert least < density.min() < density.max() < most
+
+
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.floats(0.3, 3), st.floats(-2, 1), st.floats(-2, 1.5), st.floats(0.1, 0.45))
+def test_a_drifting_contact_keeps_its_range_and_its_pressure(contrast, speed, field, width):
+    """The first three are logarithms."""
+    mesh, dense = box("interval", 32), 10**contrast
+    x = fd.SpatialCoordinate(mesh)[0]
+    initial = Primitive(
+        density=fd.conditional(abs(x - 0.5) < fd.Constant(0.1 + width / 2), fd.Constant(dense), 1),
+        velocity=fd.Constant(10**speed),
+        magnetic_field=(0, fd.Constant(10**field)),
+        pressure=1,
+    )
+    solver = MHDSolver(mesh, initial)
+    mass = total(solver, solver.density)
+    solver.run(150 * solver.step())
+    u = solver.state.dat.data_ro
+    assert 0.97 < u[:, 0].min() < u[:, 0].max() < 1.02 * dense
+    assert pressure_of(u) == pytest.approx(1, abs=1e-8)
+    assert total(solver, solver.density) == pytest.approx(mass, rel=1e-13)
+
+
+def test_brio_wu_converges_without_ringing():
+    misses = []
+    for cells in 200, 400, 800:
+        solver = finished(BrioWu(), cells)
+        misses.append(errors.brio_wu_error(solver))
+        assert np.abs(np.diff(errors.mean_density(solver, (cells,)))).sum() < 1.2
+    assert 3 * misses[2] < 1.5 * misses[1] < misses[0] < 2.8e-3
+
+
+def test_the_gas_behind_nohs_shock_is_uniform():
+    solver = finished(Noh())
+    assert errors.plateau(solver, (solver.density / 4 - 1) ** 2, -0.19, 0.19)[0] < 0.02**2
+
+
+def test_a_cold_wave_keeps_its_entropy():
+    solver = finished(ColdWave())
+    u = solver.state.dat.data_ro
+    assert pressure_of(u) / u[:, 0] ** solver.gamma == pytest.approx(1e-6, rel=0.05)
+    assert u[:, 0].max() == pytest.approx(1 / (1 - 0.16 * np.pi), rel=1e-3)
+    assert solver.statistics.filtered_share == 0
+
+
+@pytest.mark.parametrize("phase", [0, 0.25, 0.5])
+def test_a_smooth_peak_is_left_alone_wherever_it_starts(phase):
+    mesh = box("interval", 6)
+    x = fd.SpatialCoordinate(mesh)[0]
+    density = 1 + 0.5 * fd.cos(2 * fd.pi * (x - fd.Constant(phase / 6)))
+    initial = Primitive(density=density, velocity=1, pressure=1)
+    bounded, free = (MHDSolver(mesh, initial, entropy_filter=f) for f in (None, NO_ENTROPY_BOUND))
+    for solver in bounded, free:
+        solver.run(1)
+    assert difference(bounded, free) < 1e-12
+
+
+def test_the_viscosity_is_that_of_the_weak_forms():
+    """The operators have neither cleaning nor the range of entropy, which this step spares."""
+    mesh, dt = box("interval", 8), 1e-3
+    x = fd.SpatialCoordinate(mesh)[0]
+    shear = fd.conditional(x < 0.5, 0.2, 0) + 0.3 * fd.sin(4 * fd.pi * x)
+    initial = Primitive(density=1, velocity=(0.1, shear), pressure=1)
+    solver, own, bare = (
+        MHDSolver(mesh, initial, entropy_filter=f) for f in (None, None, NO_ENTROPY_BOUND)
+    )
+    operators, u = Operators(own), own.state
+    start, damp = u.copy(deepcopy=True), operators.damping(0)
+    for a, b in (0, 1), (3 / 4, 1 / 4), (1 / 3, 2 / 3):
+        u.assign(a * start + b * (u + dt * operators.l1(0)))
+    damp(dt)
+    for each in solver, bare:
+        each.step(dt)
+    assert solver.statistics.filtered_share == 0
+    assert difference(solver, own) < 1e-3 * difference(solver, bare)
+
+
+@pytest.mark.parametrize("setting", ["relax_resolved", "damp_divergence"])
+def test_either_half_of_the_default_works_with_the_published_rest(setting):
+    solver = OrszagTang().solver(16, degree=2, entropy_filter=EntropyFilter(**{setting: False}))
+    before = total(solver, solver.state[7])
+    solver.run(0.5)
+    assert errors.orszag_tang_error(solver) < 0.035
+    drift = abs(total(solver, solver.state[7]) / before - 1)
+    assert (drift > 1e-6) == (setting == "damp_divergence")
+
+
+@slow
+@pytest.mark.parametrize(
+    ("case", "measure", "error", "least"),
+    [
+        (Rotor(), errors.rotor_error, 1.1 * 3.55e-2, 0.42),
+        (MildBlast(), errors.mild_blast_error, 1.1 * 1.46e-2, 0.17),
+    ],
+    ids=["rotor", "blast"],
+)
+def test_errors_against_athena(case, measure, error, least):
+    solver = finished(case, 64)
+    assert measure(solver) < error
+    assert solver.state.dat.data_ro[:, 0].min() > least
