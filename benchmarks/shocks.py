@@ -8,7 +8,7 @@ from pages import check, picture, table
 from firedrake_mhd import MHDSolver, plot
 from firedrake_mhd.cases import errors
 from firedrake_mhd.cases.case import Case
-from firedrake_mhd.cases.contacts import Cloud, Fingers, KelvinHelmholtz
+from firedrake_mhd.cases.contacts import Cloud, DenseStream, Fingers
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang
 from firedrake_mhd.cases.shocks import ColdWave, MildBlast, Noh, ObliqueTube
@@ -61,7 +61,7 @@ def contacts() -> str:
     """The range of the nodal density, at three degrees and on triangles."""
     cases = {
         "cloud": (Cloud(), 0.97, 10.2),
-        "kelvin-helmholtz": (KelvinHelmholtz(), 0.92, 2.2),
+        "dense-stream": (DenseStream(), 0.92, 2.2),
         "fingers": (Fingers(), 0.9, 3.2),
         "rotor": (Rotor(), 0.42, np.inf),
     }

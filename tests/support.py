@@ -23,11 +23,11 @@ def smooth_flow(mesh, t=0):
     )
 
 
-def explosion(mesh, field=1.0):
-    """A pressure jump of 1000 across a circle that cuts through cells, in a dense shell."""
+def explosion(mesh, field=1.0, far_density=0.2):
+    """A pressure jump of 1000 across a circle that cuts through cells, in a thin gas."""
     r2 = sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh))
     pressure = fd.conditional(r2 < 0.27**2, 100, 0.1)
-    density = fd.conditional(r2 < 0.42**2, 1, 4)
+    density = fd.conditional(r2 < 0.42**2, 1, far_density)
     return Primitive(
         density=density, pressure=pressure, magnetic_field=fd.Constant((field, field / 2))
     )

@@ -105,7 +105,7 @@ def test_units_change_nothing(density, length, speed):
     solver.run(0.2 * length / speed)
     units = [density, *[density * speed] * 3, *[field] * 3, field**2]
     assert solver.statistics.steps == original.statistics.steps
-    assert solver.statistics.filtered_share > 0.05
+    assert solver.statistics.max_limiting > 0.01
     assert np.abs(solver.state.dat.data_ro / units - original.state.dat.data_ro).max() < 1e-7
 
 
@@ -161,7 +161,7 @@ def test_sources_follow_constants_and_functions_without_setting_the_filter_off()
 def test_the_public_operators_make_the_solvers_own_step():
     mesh = box("quadrilateral", 5)
     solver, own = (
-        MHDSolver(mesh, explosion(mesh), degree=2, entropy_filter=EntropyFilter.paper())
+        MHDSolver(mesh, explosion(mesh, 1, 1), degree=2, entropy_filter=EntropyFilter.paper())
         for _ in range(2)
     )
     operators, u, dt = Operators(own), own.state, 2e-4

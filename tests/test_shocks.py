@@ -9,7 +9,7 @@ from support import NO_ENTROPY_BOUND, difference, pressure_of, total
 
 from firedrake_mhd import EntropyFilter, MHDSolver, Operators, Primitive
 from firedrake_mhd.cases import errors
-from firedrake_mhd.cases.contacts import Cloud, Fingers, KelvinHelmholtz
+from firedrake_mhd.cases.contacts import Cloud, DenseStream, Fingers
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang
 from firedrake_mhd.cases.shocks import ColdWave, MildBlast, Noh, ObliqueTube
@@ -39,10 +39,10 @@ def test_the_field_is_right_behind_shocks_that_cross_the_mesh(cell, degree):
     ("case", "least", "most"),
     [
         (Cloud(), 0.97, 10.2),
-        (KelvinHelmholtz(), 0.92, 2.2),
+        (DenseStream(), 0.92, 2.2),
         pytest.param(Fingers(), 0.9, 3.2, marks=slow),
     ],
-    ids=["cloud", "kelvin-helmholtz", "fingers"],
+    ids=["cloud", "dense-stream", "fingers"],
 )
 def test_contacts_make_no_new_extrema(case, least, most):
     density = finished(case, 16).state.dat.data_ro[:, 0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
 from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
 from firedrake_mhd.kernels.summary import summary_rows
 from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
+from firedrake_mhd.physics.boundaries import Outflow, Reflecting
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
@@ -307,9 +308,14 @@ class FusedBackend:
         return Diffuse(self.diffusion.each_rate), self.problem.diffusion.flux.rows
 
     def _kernel(
-        self, name: str, describe: Callable[[KernelBuilder], None], variant: Any = None
+        self,
+        name: str,
+        describe: Callable[[KernelBuilder], None],
+        variant: Any = None,
+        boundary: Boundary | None = None,
     ) -> KernelBuilder:
-        if (name, variant) in self._kernels:
+        """A kernel over the cells, or over a boundary's faces."""
+        if boundary is None and (name, variant) in self._kernels:
             return self._kernels[name, variant]
         problem, d = self.problem, self.problem.discretisation
         own = [problem.gamma, problem.limits, self._stage, problem.balancing]
@@ -318,13 +324,15 @@ class FusedBackend:
         settings = entropy_filter.kernel, problem.captures, entropy_filter.damp_divergence
         shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None
         key = name, variant, shape, d.coordinates, settings, self.device.schedule_key
-        is_reusable = problem.source is None
+        is_reusable, points = problem.source is None, d.cell.node_count
+        if boundary is not None:
+            is_reusable, points = variant in (Outflow, Reflecting), d.cell.points_per_face
         if is_reusable and key in DESCRIBED:
             k, roles = DESCRIBED[key]
             k = copy(k)
             k.constants = [own[role] for role in roles]
         else:
-            k = self.device.builder(name, d.cell.node_count)
+            k = self.device.builder(name, points)
             describe(k)
             k.finish()
             if is_reusable:
@@ -361,9 +369,8 @@ class FusedBackend:
         layout, problem = self.layout, self.problem
         launches: list[list[Launch]] = [[] for _ in self._levels]
         for i, boundary in enumerate(problem.boundaries):
-            k = self.device.builder("ghosts", problem.discretisation.cell.points_per_face)
-            ghost_states(k, problem, boundary, self._stage)
-            k.finish()
+            describe = partial(ghost_states, problem=problem, boundary=boundary, stage=self._stage)
+            k = self._kernel("ghosts", describe, type(boundary.condition), boundary)
             batches = len(layout.boundary_faces[i]) // self.device.lanes
             for level, its_launches in zip(self._levels, launches, strict=True):
                 buffers = {"level": level, "result": level[layout.boundary_starts[i] :]}

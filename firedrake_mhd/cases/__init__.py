@@ -35,7 +35,7 @@ CASES = {
     "cold-wave": ("shocks", "ColdWave", "a smooth wave steepens at Mach 800"),
     "mild-blast": ("shocks", "MildBlast", "blast at β = 0.2"),
     "cloud": ("contacts", "Cloud", "a dense disc drifts with the flow"),
-    "kelvin-helmholtz": ("contacts", "KelvinHelmholtz", "the edges of a dense stream roll up"),
+    "dense-stream": ("contacts", "DenseStream", "the edges of a dense stream roll up"),
     "fingers": ("contacts", "Fingers", "2D Rayleigh–Taylor instability"),
 }
 

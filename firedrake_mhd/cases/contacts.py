@@ -28,8 +28,8 @@ class Cloud(Case):
         return Primitive(density=density, velocity=(1, 0.5), magnetic_field=(0.3, 0.1), pressure=1)
 
 
-class KelvinHelmholtz(Case):
-    """The edges of a dense stream roll up. Density stays within about [0.96, 2.07]."""
+class DenseStream(Case):
+    """Its edges roll up, by Kelvin–Helmholtz instability. Density stays within about [0.96, 2.07]."""
 
     cells, t_end = 32, 1.2
 

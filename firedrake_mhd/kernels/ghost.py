@@ -1,7 +1,7 @@
 """The kernel that writes the ghost states of a boundary into a level."""
 
 import numpy as np
-from ufl import And, Or, as_vector, conditional, eq, gt, le, max_value, min_value
+from ufl import And, Or, as_vector, conditional, eq, gt, le, lt, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
@@ -10,6 +10,7 @@ from firedrake_mhd.kernels.records import Failure, Report, Stage, equations_in
 from firedrake_mhd.kernels.summary import summary_rows
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import reference_cell
+from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import pad
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
@@ -50,6 +51,12 @@ def face_rows(problem: Problem, boundary: Boundary, faces: np.ndarray) -> np.nda
     if problem.surroundings and boundary.ghost.reads_surroundings:
         parts += problem.surroundings.at_faces(faces)
     return np.concatenate([np.broadcast_to(p, (*shape, p.shape[2])) for p in parts], axis=2)
+
+
+def _is_same_gas(ghost: Node, inner: Node) -> Expr:
+    """Such a ghost would only hand a cell's own overshoots back to it, as part of its range."""
+    change = abs(ghost.density / inner.density - 1) + abs(ghost.pressure / inner.pressure - 1)
+    return lt(change, 1e-6)
 
 
 def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: Expr) -> None:
@@ -103,10 +110,13 @@ def ghost_states(k: KernelBuilder, problem: Problem, boundary: Boundary, stage: 
         ghost = equations.state(ghosts[j])
         directions = [pad(record[j, i : i + size]) for i in range(size, first_field, size)]
         node, own = equations.node(ghosts[j]), equations.state(read(j))
+        is_own = _is_same_gas(node, equations.node(read(j)))
         k.accumulate(
             {
-                entropy: node.entropy,
-                greatest: node.entropy,
+                entropy: conditional(is_own, 1e300, node.entropy)
+                if problem.captures
+                else node.entropy,
+                greatest: conditional(is_own, 0.0, node.entropy),
                 density: node.density,
                 pressure: node.pressure,
                 rate: equations.crossing_rate(ghost, directions),
