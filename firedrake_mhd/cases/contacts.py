@@ -29,7 +29,7 @@ class Cloud(Case):
 
 
 class DenseStream(Case):
-    """Its edges roll up, by Kelvin–Helmholtz instability. Density stays within about [0.96, 2.07]."""
+    """Kelvin–Helmholtz instability rolls up its edges. ρ stays within about [0.96, 2.07]."""
 
     cells, t_end = 32, 1.2
 

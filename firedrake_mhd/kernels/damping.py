@@ -30,7 +30,7 @@ def speed_of(cell: Cell, mean: Slot, variation: Size) -> Slot:
     own, *others = cell.nearby(Summary.JUMP)
     around = sum(conditional(lt(jump, 0), own, jump) for jump in others) / len(others)
     noise, centre = cell.summary[Summary.NOISE.value], cell.equations.state(mean)
-    speed = viscous_speed((own + 2 * around) / 3, variation, noise, centre)
+    speed = viscous_speed((own + 2 * around) / 3, variation, noise, centre, cell.reference.degree)
     tolerance = Limits(*cell.k.parameter(cell.problem.limits)).entropy_tolerance
     is_wanted = gt(cell.summary[Summary.GREATEST_ENTROPY.value], tolerance)
     return cell.k.variable(conditional(is_wanted, speed, 0.0))

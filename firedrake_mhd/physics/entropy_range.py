@@ -14,7 +14,7 @@ from firedrake_mhd.physics.equations import State
 LEAST_SLACK = 1e-3
 #: A cell's kinetic and magnetic energy about its mean may turn into so many times as much pressure.
 #: In a shock it does, and in a cold gas that is the pressure's own error.
-HEATING = 6
+HEATING = 5
 #: Over the degree: the share of its spread by which a smooth peak can exceed the nodes of a cell.
 HIDDEN_SHARE = 0.5
 #: However large the slack, He keeps each node above this share of the range's lower end, and

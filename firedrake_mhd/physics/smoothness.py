@@ -10,16 +10,18 @@ from firedrake_mhd.physics.equations import State
 #: The finest modes lose this share of themselves while a signal at the `viscous_speed`, alone,
 #: would use up the stability limit.
 VISCOSITY = 4.5
+#: A cell is resolved if its jumps are under this share of its variation, over its degree squared.
+RESOLVED = 0.36
 #: A shock leaves noise of about this share of its jumps, up to this share of the state.
 NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
 #: The share of a neighbour's noise level that a cell takes over.
 NOISE_REACH = 0.95
 #: The viscous speed of a cell that holds nothing but noise, over its signal speed.
-NOISE_DAMPING = 0.08
+NOISE_DAMPING = 0.1
 
-#: For `Operators`: the share by which the entropy bound is lowered where the jumps are well under
-#: this share of a cell's variation. One Euler stage loses up to 1e-2 in a smooth flow.
-RELAXATION, RESOLVED = 2e-2, 0.03
+#: For `Operators`: the share by which the entropy bound is lowered in a resolved cell. One Euler
+#: stage loses up to 1e-2 in a smooth flow.
+RELAXATION = 2e-2
 
 
 class Size(NamedTuple):
@@ -53,14 +55,15 @@ def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
     return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
-def viscous_speed(jump: Expr, variation: Size, noise: Expr, mean: State) -> Expr:
-    """The `jump` in velocity, and more where the cell's variation is under the `noise_level`.
+def viscous_speed(jump: Expr, variation: Size, noise: Expr, mean: State, degree: int) -> Expr:
+    """An unresolved cell's `jump` in velocity, and more where it varies by under the `noise`.
 
     Both vanish with the error of a smooth flow, so no order is lost.
     """
     signal = sqrt(dot(mean.velocity, mean.velocity)) + sqrt(_squared_fast_speed(mean))
-    drowned = noise * noise / (noise * noise + variation.relative(mean) + 1e-300)
-    return jump + NOISE_DAMPING * signal * drowned
+    drowned = _exceeds(noise * noise, variation.relative(mean))
+    unresolved = _exceeds(jump * jump, (RESOLVED / degree**2) ** 2 * variation.motion)
+    return unresolved * jump + NOISE_DAMPING * signal * drowned
 
 
 def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
@@ -69,8 +72,14 @@ def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
     Up to degree 2 a cell at an extremum hardly varies, so its variation counts as at least 0.1.
     """
     least = 0.1 if degree <= 2 else 1e-15
-    roughness = jumps.relative(mean) / (RESOLVED**2 * (variation.relative(mean) + least**2))
-    return RELAXATION / (1 + roughness * roughness)
+    resolved = (RESOLVED / max(degree, 3) ** 2) ** 2 * (variation.relative(mean) + least**2)
+    return RELAXATION * _exceeds(resolved, jumps.relative(mean))
+
+
+def _exceeds(first: Expr, second: Expr) -> Expr:
+    """A smooth switch from 0 to 1, for two squared sizes. It is 0 if both are."""
+    share = first / (first + second + 1e-300)
+    return share * share / (share * share + (1 - share) * (1 - share))
 
 
 def _squared_fast_speed(state: State) -> Expr:

@@ -57,7 +57,7 @@ def two_steps(name, backend):
 
     solver.problem.set_floors(floors)
     solver.state.assign(initial_state(solver.problem, explosion(mesh)))
-    solver.step({"intervals": 2e-3, "bent extruded hexahedra": 2e-3}.get(name, 2e-4))
+    solver.step()
     assert solver.statistics.max_limiting > 0.01
     return smooth, solver.state.dat.data_ro.copy()
 
