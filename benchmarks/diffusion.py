@@ -117,7 +117,7 @@ def orszag_tang() -> str:
     points, rows = (np.arange(200) + 0.37) / 200, []
     last: dict[str, np.ndarray] = {}
     changes = []
-    for cells in 8, 16, 32, 64:
+    for cells in 6, 12, 24, 48:
         rows.append([f"{cells}²"])
         for name in "resistive-orszag-tang", "orszag-tang":
             solver = get_case(name).solver(cells)
@@ -126,7 +126,7 @@ def orszag_tang() -> str:
             density = sample_grid(solver, "density", x=points, y=points)[-1]
             change = np.abs(density - last.get(name, np.nan)).mean() / density.mean()
             drift, last[name] = fd.assemble(solver.state[7] * solver.dx) / energy - 1, density
-            rows[-1] += [f"{change:.1e}" if cells > 8 else "", f"{drift:.0e}"]
+            rows[-1] += [f"{change:.1e}" if cells > 6 else "", f"{drift:.0e}"]
             if solver.problem.diffusion:
                 changes.append(change)
                 resistive = solver

@@ -56,7 +56,7 @@ def speed_up() -> str:
     mesh, rows = box("quadrilateral", 32), []
     # A first step is explicit, and its inverse is the sum of those of the two limits.
     of_waves, of_both = (DampedAlfvenWave((1, 1), size).solver(mesh=mesh).step() for size in (0, 1))
-    for ratio in 20, 100, 300:
+    for ratio in 20, 100:
         case, times, errors = DampedAlfvenWave((1, 1), ratio / (of_waves / of_both - 1)), [], []
         for dt in None, of_waves / (ratio + 1):
             case.solver(mesh=mesh).run(2 * of_waves, dt, progress=False)  # compiles the kernels

@@ -77,7 +77,7 @@ class DiffusiveRate(WeakDivergence):
     ----------
     coldest
         With conduction, the least temperature that can have reached each cell, as of `solve`.
-        It is negated where a boundary takes heat.
+        It is negated where the nodes are not held to it.
     inherited
         What is to stand for each cell's own least temperature, or ``None``.
     """
@@ -182,7 +182,7 @@ class _HeatLimits:
         self.allowance, self.coldest = allowance, coldest
         assert problem.diffusion is not None
         self._flux, self._d = flux, d = problem.diffusion.flux, problem.discretisation
-        masses = d.masses()
+        self._bounds_nodes, masses = problem.diffusion.bounds_nodes, d.masses()
         self._weights = masses / masses.sum(axis=1, keepdims=True)
         self._inverse_areas = gradients.inverse_areas(d)[:, None]
         self._normal = fd.Function(nodal_space(d.mesh, d.degree, d.cell.dimension))
@@ -205,14 +205,13 @@ class _HeatLimits:
         behind = everywhere[around.neighbour[..., None], around.neighbour_nodes]
         on_faces = (own[:, d.cell.face_nodes] + behind) / 2
         outside = self._read_boundaries(on_faces)
+        is_free = np.isfinite(outside) | (not self._bounds_nodes)
         coldest = np.minimum(own.min(axis=1), on_faces.min(axis=(1, 2)))
         coldest = np.maximum(coldest if inherited is None else abs(inherited.dat.data_ro[owned]), 0)
         self.coldest.dat.data_wo[owned] = coldest
         nearby = self.coldest.dat.data_ro_with_halos[d.cell_dofs[around.neighbour]]
         nearby = np.minimum(coldest, np.where(around.on_boundary, np.inf, nearby).min(axis=1))
-        self.coldest.dat.data_wo[owned] = np.where(np.isfinite(outside), -1, 1) * np.minimum(
-            nearby, outside
-        )
+        self.coldest.dat.data_wo[owned] = np.where(is_free, -1, 1) * np.minimum(nearby, outside)
 
         highest = d.nodal_values(coefficients).reshape(*own.shape, len(flux.terms)).max(axis=1)
         conductivity = flux.conductivity(highest.T)[:, None]
@@ -225,7 +224,7 @@ class _HeatLimits:
         self._known = (
             scale * conductivity,
             own,
-            np.where(np.isfinite(outside), 0.0, nearby)[:, None],
+            np.where(is_free, 0.0, nearby)[:, None],
         )
 
     def share(self, carried: fd.Function) -> None:

@@ -42,6 +42,7 @@ from firedrake_mhd.cases.diffusive import (
     Hartmann,
 )
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
+from firedrake_mhd.cases.waves import mean_length
 from firedrake_mhd.diffusion_steps import LONGEST, decay_limit, rkl2, stage_count
 from firedrake_mhd.physics.equations import conserved
 
@@ -425,6 +426,16 @@ def test_a_sheet_that_crosses_open_sides_stays_plane():
     solver.run(0.3, progress=False)
     states = by_position(solver)[1].reshape(4, -1, 8)
     assert np.abs(states - states[1]).max() < 1e-10
+
+
+@slow
+def test_conduction_keeps_the_order_on_triangles():
+    case, errors = DampedSoundWave((1, 1)), []
+    for cells in 6, 12:
+        solver = case.solver(degree=4, mesh=bent(box("triangle", cells), 0.04, 2))
+        solver.run(0.1, progress=False)
+        errors.append(mean_length(case.miss(solver)[1], 4))
+    assert orders(errors)[0] > 4.5
 
 
 @slow

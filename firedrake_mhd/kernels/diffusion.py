@@ -29,7 +29,7 @@ from firedrake_mhd.problem import Problem
 
 #: Hands a function the diffusive rate of all components at each node of a cell. With
 #: conduction, it returns the least temperature that can have reached the cell, which is negated
-#: if a boundary is cooling it.
+#: if its nodes are not held to that, as where a boundary is cooling it.
 EachRate = Callable[[Cell, Callable[[Scalar, Expr], None]], Expr | None]
 
 
@@ -256,6 +256,9 @@ def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | Non
             return None
         rates = k.nodal(flux.columns)
         _add_faces(cell, crossing, inner.view(0, flux.columns), lambda n, v: k.set(rates[n], v))
+    assert bound is not None
+    if not problem.diffusion.bounds_nodes:
+        k.set(bound, -1.0)
 
     def room(n: Scalar) -> Expr:
         temperature, conductance = (

@@ -1,7 +1,7 @@
 """Keep conduction from cooling anything below the coldest gas nearby.
 
 A polynomial undershoots beside a front, most of all where heat follows the field. These two limits
-only move heat, do not depend on the step, and leave a resolved temperature alone.
+only move heat, and do not depend on the step.
 """
 
 from ufl import max_value, min_value, sqrt

@@ -25,6 +25,8 @@ class Diffusion:
     ----------
     flux
         The physics.
+    bounds_nodes
+        Whether conduction keeps each node above the coldest gas nearby, or only above zero.
     coefficients
         Gives one for each term.
     boundaries
@@ -41,6 +43,10 @@ class Diffusion:
     ) -> None:
         self.flux, self._equations, self._time = DiffusiveFlux(terms), equations, time
         self.terms = self.flux.terms
+        # On a slope, a simplex's corner can be colder than all its face neighbours and still have
+        # to cool. Only heat that follows the field, whose undershoots last, is worth that error.
+        follows_field = any(getattr(term, "along_field", False) for term in terms)
+        self.bounds_nodes = follows_field or not discretisation.cell.simplex
 
         def prepared(build: Any, name: str) -> PointFunction:
             return PointFunction(build, discretisation, equations, name)
