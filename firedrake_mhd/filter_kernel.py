@@ -41,7 +41,7 @@ class CellFilter:
 
     Attributes
     ----------
-    least_entropy, greatest_entropy, least_pressure
+    least_entropy, greatest_entropy, least_density, least_pressure
         Over the nodes, as of the last `scan` or `enforce`.
     factor, failure
         The ``f`` of the last `enforce`, and its `Failure` if even the cell's mean was inadmissible.
@@ -55,7 +55,7 @@ class CellFilter:
         self.limits = Limits(*k.parameter(problem.limits))
         self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
         self._pressures, self._adiabats = k.nodal(), k.nodal()
-        self._least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
+        self.least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
         self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
         self.greatest_entropy, self._has_range = k.reduction(MAX), problem.captures
@@ -70,7 +70,7 @@ class CellFilter:
     def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
         k = self.k
-        k.restart(self._least_density, self._mean_density, self.least_pressure)
+        k.restart(self.least_density, self._mean_density, self.least_pressure)
         if entropy:
             k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
         if self._core is not None:
@@ -79,7 +79,7 @@ class CellFilter:
             vector = self.state[n] + change(n) if change else self.state[n]
             node = self.equations.node(vector)
             found = {
-                self._least_density: node.density,
+                self.least_density: node.density,
                 self._mean_density: self.geometry.weight(n) * node.density,
                 self.least_pressure: node.surest_pressure,
             }
@@ -108,7 +108,7 @@ class CellFilter:
 
     def _may_fail(self, bound: Expr) -> Expr:
         """A cheap test from the last `scan`, which no failing cell passes."""
-        limits, density, pressure = self.limits, self._least_density, self.least_pressure
+        limits, density, pressure = self.limits, self.least_density, self.least_pressure
         if (core := self._core_node()) is not None:
             density = min_value(density, core.density)
             pressure = min_value(pressure, core.surest_pressure)

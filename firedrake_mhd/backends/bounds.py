@@ -2,10 +2,10 @@
 
 from functools import reduce
 
-from ufl import Or, as_vector, conditional, dot, gt, lt, max_value, min_value
+from ufl import And, Or, as_vector, conditional, dot, gt, lt, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import MAX
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
@@ -13,6 +13,12 @@ from firedrake_mhd.kernels.summary import Summary
 from firedrake_mhd.kernels.tracers import carrying_tracers
 from firedrake_mhd.physics import entropy_range
 from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
+
+#: No node's density falls under this share of the least mean behind a face. Ahead of a slow shock
+#: density and pressure undershoot together, which the entropy does not show.
+DIP = 0.7
+#: A node that is lower already may lose this share in a step, and more if the cell's mean falls.
+DEEPENING = 0.02
 
 
 def fresh_range(cell_filter: CellFilter) -> Expr:
@@ -38,12 +44,13 @@ class Bounds:
         The share of the density's variation that is left.
     """
 
-    def __init__(self, cell: Cell, cell_filter: CellFilter) -> None:
+    def __init__(self, cell: Cell, cell_filter: CellFilter, start: Array) -> None:
+        self._start = start
         self._cell, self._filter, self._state = cell, cell_filter, cell_filter.state
         k = cell.k
         self._range, self._allowed = (k.variable(as_vector([0.0, 0.0])) for _ in range(2))
         self._density, self._velocity = k.variable(0.0), k.variable(as_vector([0.0] * 3))
-        self.kept = k.variable(1.0)
+        self._thinnest, self.kept = k.variable(0.0), k.variable(1.0)
 
     def prepare(self, motion: Expr, widening: Expr) -> Expr:
         """Find the range, given the `motion` for its slack. Returns the bound for He."""
@@ -62,13 +69,32 @@ class Bounds:
         slack, tolerance = min_value(slack, 1e30), self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
         k.update({self._allowed: allowed, self._density: mean[0], self._velocity: centre.velocity})
+        is_wanted = And(gt(self._filter.limits.density_share, 0), gt(upper, tolerance))
+        k.set(self._thinnest, conditional(is_wanted, self._least_density(), 0.0))
         return self._filter.entropy_bound(entropy_range.ENTROPY_SHARE * lower)
+
+    def _least_density(self) -> Expr:
+        cell, k = self._cell, self._cell.k
+        points, around, before = cell.reference.points_per_face, k.reduction(MIN), k.reduction(MIN)
+        with k.each(cell.reference.face_count) as face:
+            total = k.variable(0.0)
+            with k.repeat(points) as point:
+                k.set(total, total + cell.behind(face * points + point)[0])
+            k.accumulate({around: total / points})
+        was = k.reduction(SUM)
+        with k.each(cell.nodes) as n:
+            density = self._start[n, 0]
+            k.accumulate({before: density, was: cell.geometry.weight(n) * density})
+        fall = DEEPENING + cell.reference.degree * max_value(1 - self._density / was, 0)
+        return min_value(DIP * min_value(around, self._density), (1 - fall) * before)
 
     @property
     def is_broken(self) -> Expr:
         """Whether a node was outside the bounds, at the filter's last scan."""
         lower, upper = self._allowed
-        return Or(lt(self._filter.least_entropy, lower), gt(self._filter.greatest_entropy, upper))
+        found = self._filter
+        outside = Or(lt(found.least_entropy, lower), gt(found.greatest_entropy, upper))
+        return Or(outside, lt(found.least_density, self._thinnest))
 
     def even_density(self) -> None:
         """Move mass within the cell, at its mean velocity, until all nodes are within bounds.
@@ -80,7 +106,10 @@ class Bounds:
         with k.each(cell.nodes) as n:
             node, gamma = self._filter.stored_node(n), cell.equations.gamma
             lower, upper = self._allowed
-            k.accumulate({share: entropy_range.evening(node, self._density, lower, upper, gamma)})
+            for_entropy = entropy_range.evening(node, self._density, lower, upper, gamma)
+            lacking, room = self._thinnest - node.density, self._density - node.density
+            for_density = conditional(gt(lacking, 0), lacking / max_value(room, 1e-300), 0.0)
+            k.accumulate({share: max_value(for_entropy, for_density)})
         k.set(self.kept, conditional(gt(share, 0), 1 - share, 1.0))
         with carrying_tracers(cell, state), k.each(cell.nodes) as n:
             _add_mass(cell, state, n, share * (self._density - state[n, 0]), velocity)
