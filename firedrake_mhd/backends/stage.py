@@ -158,7 +158,7 @@ class StageCell(Cell):
 
         scheme = self._capture if self.problem.captures else self._split
         outcome = scheme(cell_filter, powell, add_sources if source or self._diffuse else None)
-        spin.restore(lambda: cell_filter.scan(entropy=False))
+        spin.restore(cell_filter.least_pressure)
 
         def so_far(row: Report) -> Expr:
             return conditional(gt(self.stage[Stage.FIRST.value], 0), 0.0, report[row.value])

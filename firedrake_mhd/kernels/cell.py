@@ -79,10 +79,14 @@ class Cell:
                 outer, first_outer = k.shared(reference.face_point_count, self.size), 0
             with k.each(reference.face_point_count) as j:
                 k.set(outer[first_outer + j, : self.size], self.behind(j))
-            with k.each(self.nodes) as n:
-                state = self.state_at(n)
-                metric = geometry.metric(n)
-                k.update({fluxes[r * self.nodes + n]: flux(state, m) for r, m in enumerate(metric)})
+            rings = None
+            if geometry.has_rings:
+                rings = RingTerms(k, geometry, width, vectors_among(width))
+                rings.take_flux(lambda n: partial(flux, self.state_at(n)), fluxes)
+            else:
+                with k.each(self.nodes) as n:
+                    state, metric = self.state_at(n), enumerate(geometry.metric(n))
+                    k.update({fluxes[r * self.nodes + n]: flux(state, m) for r, m in metric})
             with k.each(reference.face_point_count) as j:
                 own, other = self.inner(j), outer[first_outer + j, : self.size]
                 normal, area = geometry.face(j)
@@ -91,13 +95,9 @@ class Cell:
                 )
                 k.set(fluxes[first_face + j], value)
                 self.prefetch(j)
-            if not geometry.has_rings:
-                self.apply_weak(reference.divergence, fluxes, store)
-                return
-            rings = RingTerms(k, geometry, width, vectors_among(width))
-            rings.take_flux(lambda n: partial(flux, self.state_at(n)))
-            self.apply_weak(reference.divergence, fluxes, rings.add)
-            rings.finish(fluxes.from_row(first_face), store)
+            self.apply_weak(reference.divergence, fluxes, rings.add if rings else store)
+            if rings:
+                rings.finish(fluxes.from_row(first_face), store)
 
     def apply_weak(
         self, operator: np.ndarray, values: Array, store: Callable[[Scalar, Expr], None]

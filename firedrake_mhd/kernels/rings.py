@@ -13,11 +13,15 @@ from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry
 from firedrake_mhd.physics.cylindrical import AZIMUTHAL, Vectors
 
+#: Gives the flux along any direction.
+Flux = Callable[[Expr], Expr]
+
 
 class RingTerms:
     """The term ``−G/r`` at each node, and the constant that makes the cell's budget exact.
 
-    Call `take_flux`, then `add` for each node, and then `finish`.
+    Call `take_flux`, then `add` for each node, and then `finish`. Between two kernels, `save` and
+    `load` carry over what the first of those has found.
     """
 
     def __init__(
@@ -26,24 +30,38 @@ class RingTerms:
         self._k, self._geometry, self._width, self._vectors = k, geometry, width, vectors
         self._nodes = geometry.cell.node_count
         self._rates = k.nodal(width)
+        self._turning, self._mean = k.reduction(SUM, width), k.reduction(SUM, width)
 
-    def take_flux(self, flux_at: Callable[[Scalar], Callable[[Expr], Expr]]) -> None:
-        """Find ``G/r``, from the flux at each node along any direction."""
+    def take_flux(self, flux_at: Callable[[Scalar], Flux], planar: Array | None = None) -> None:
+        """Find ``G/r``. The fluxes through the coordinate planes share its work, if wanted."""
         k, geometry, vectors = self._k, self._geometry, self._vectors
-        self._turning, least = k.reduction(SUM, self._width), k.reduction(MIN)
+        least = k.reduction(MIN)
         with k.each(self._nodes) as n:
             flux, ring = flux_at(n), geometry.ring(n)
             # Angular momentum has no source.
             turning = list(vectors.turned(flux(AZIMUTHAL)))
             turning = [0 if c == vectors.swirl else part for c, part in enumerate(turning)]
+            metric = enumerate(geometry.metric(n))
+            also = {planar[r * self._nodes + n]: flux(m) for r, m in metric} if planar else {}
             k.accumulate(
                 {self._turning: ring.plane_weight * as_vector(turning), least: ring.inverse_radius},
-                also={self._rates[n]: ring.inverse_radius * vectors.hoop(flux)},
+                also=also | {self._rates[n]: ring.inverse_radius * vectors.hoop(flux)},
             )
         if geometry.cell.degree:
             with k.if_any(gt(1e-300, least)), k.scope():
                 self._take_limit()
-        self._mean = k.reduction(SUM, self._width)
+
+    def save(self, rows: Array) -> None:
+        """Fill a row for each node, and one more."""
+        with self._k.each(self._nodes) as n:
+            self._k.set(rows[n], self._rates[n])
+        self._k.set(rows[self._nodes], self._turning)
+
+    def load(self, rows: Array) -> None:
+        """In place of `take_flux`."""
+        with self._k.each(self._nodes) as n:
+            self._k.set(self._rates[n], rows[n])
+        self._k.set(self._turning, rows[self._nodes])
 
     def add(self, n: Scalar, planar: Expr) -> None:
         """Take minus the divergence in the plane, within a loop over the nodes."""
@@ -54,11 +72,11 @@ class RingTerms:
     def finish(self, crossing: Array, store: Callable[[Scalar, Expr], None]) -> None:
         """Hand `store` each node's rate, given what leaves through each face point."""
         k = self._k
-        defect = k.variable(-(self.leaving(crossing) + self._turning + self._mean))
+        defect = k.variable(-(self._leaving(crossing) + self._turning + self._mean))
         with k.each(self._nodes) as n:
             store(n, self._rates[n] + defect)
 
-    def leaving(self, crossing: Array) -> Slot:
+    def _leaving(self, crossing: Array) -> Slot:
         """The rate at which fluxes through the faces lower the means."""
         k, geometry = self._k, self._geometry
         total = k.reduction(SUM, self._width)

@@ -1,20 +1,18 @@
 """Give a ring back the angular momentum that evening out its nodes has cost it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ufl import And, as_vector, conditional, gt, max_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import SUM
-from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.physics.cylindrical import STATE_VECTORS
-from firedrake_mhd.physics.equations import ENERGY
+from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
 from firedrake_mhd.problem import Limits
 
-SWIRL = STATE_VECTORS.momentum + 2  # type: ignore[operator]
+SWIRL = MOMENTUM.stop - 1
 
 
 class Spin:
@@ -37,8 +35,8 @@ class Spin:
         yield
         self._cell.k.set(self._wanted, self._wanted + (self._measure() - before))
 
-    def restore(self, then: Callable[[], None]) -> None:
-        """Add a rigid rotation, whose energy comes out of the heat, and call `then` if it did.
+    def restore(self, least_pressure: Slot) -> None:
+        """Add a rigid rotation, whose energy comes out of the heat, and amend the least pressure.
 
         Each node gives the same share of its pressure above the floor, and at most half.
         """
@@ -47,14 +45,15 @@ class Spin:
         cell, k, state = self._cell, self._cell.k, self._state
         missing = k.variable(self._wanted - self._measure())
         with k.if_any(gt(abs(missing), 0)):
-            sums = k.reduction(SUM, 4)
+            sums, spare = k.reduction(SUM, 4), k.nodal()
+            per_pressure = k.variable(1 / (cell.equations.gamma - 1))
             with k.each(cell.nodes) as n:
                 ring, weight = cell.geometry.ring(n), cell.geometry.weight(n)
                 arm = ring.radius * state[n, 0]
-                parts = ring.radius * state[n, SWIRL], 0.5 * ring.radius * arm, self._heat(n)
-                k.accumulate(
-                    {sums: as_vector([ring.spin_weight * arm, *(weight * p for p in parts)])}
-                )
+                own = self._spare(cell.equations.node(state[n]).surest_pressure) * per_pressure
+                parts = ring.radius * state[n, SWIRL], 0.5 * ring.radius * arm, own
+                found = as_vector([ring.spin_weight * arm, *(weight * p for p in parts)])
+                k.accumulate({sums: found}, also={spare[n]: own})
             inertia, linear, quadratic, heat = sums
 
             def cost(rate: Expr) -> Expr:
@@ -69,15 +68,13 @@ class Spin:
             with k.each(cell.nodes) as n:
                 speed, swirl = rate * cell.geometry.ring(n).radius, state[n, SWIRL]
                 gain, energy = speed * state[n, 0], state[n, ENERGY.start]
-                work = speed * (swirl + 0.5 * gain) - share * self._heat(n)
+                work = speed * (swirl + 0.5 * gain) - share * spare[n]
                 k.update({swirl: swirl + gain, energy: energy + work})
-            then()
+            k.set(least_pressure, least_pressure - share * self._spare(least_pressure))
 
-    def _heat(self, n: Scalar) -> Expr:
-        cell = self._cell
-        floor = Limits(*cell.k.parameter(cell.problem.limits)).pressure_floor
-        spare = cell.equations.node(self._state[n]).surest_pressure - floor
-        return max_value(spare, 0) / (cell.equations.gamma - 1)
+    def _spare(self, pressure: Expr) -> Expr:
+        limits = Limits(*self._cell.k.parameter(self._cell.problem.limits))
+        return max_value(pressure - limits.pressure_floor, 0)
 
     def _measure(self) -> Slot:
         cell, total = self._cell, self._cell.k.reduction(SUM)
