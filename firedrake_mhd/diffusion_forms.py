@@ -21,6 +21,7 @@ from firedrake_mhd.physics import heat_limits
 from firedrake_mhd.physics.contact import Contact, is_open
 from firedrake_mhd.physics.equations import State, pad
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.ring_forms import inverse_radius
 
 
 class LiftedGradient(WeakDivergence):
@@ -103,13 +104,15 @@ class DiffusiveRate(WeakDivergence):
         )
         gradient = dot(slopes, q.metric) / q.determinant
         self._gradient = as_tensor([pad(gradient[i, :]) for i in range(width)])
+        if d.rings:
+            self._gradient = flux.vectors.gradient(self._gradient, self._values, inverse_radius(d))
 
         def carried(state: State, direction: Expr) -> Expr:
             through = flux(self._coefficients, state, self._gradient, direction)
             return flux.carried(through, self._values)
 
         # A face's flux needs more than two states, so `_face_terms` does without a function.
-        super().__init__(problem, u, carried, carried, flux.columns)  # type: ignore[arg-type]
+        super().__init__(problem, u, carried, carried, flux.columns, flux.vectors)  # type: ignore[arg-type]
         self._heat = (
             None
             if flux.heat is None

@@ -19,6 +19,9 @@ from firedrake_mhd.problem import Problem
 #: A super-step spans at least so many explicit steps, which makes it cheaper than they are, and
 #: at most so many, beyond which a change that nothing foretold would be followed too coarsely.
 SHORTEST, LONGEST = 10, 2000
+#: The most in cylindrical coordinates, and there on linear quadrilaterals and intervals. Modes on
+#: the axis oscillate a little as they decay, which RKL2 bears only with few stages.
+LONGEST_ON_RINGS, LONGEST_ON_LINEAR_RINGS = 150, 30
 #: How far the path of a super-step may bend, beside what there is to diffuse within a cell.
 BEND = 0.05
 #: Changes under this share of the state are round-off.
@@ -79,6 +82,10 @@ class DiffusionSteps:
         assert problem.diffusion is not None
         self.backend, self._safety = backend, safety
         self._terms, self._comm = problem.diffusion.terms, problem.discretisation.comm
+        d, self._longest = problem.discretisation, LONGEST
+        if d.rings:
+            is_linear = d.degree == 1 and not d.cell.simplex
+            self._longest = LONGEST_ON_LINEAR_RINGS if is_linear else LONGEST_ON_RINGS
 
     def stable_step(self, of_waves: float, rate: float, super_step: float) -> float:
         """The automatic step, from that of the waves alone and the longest accurate super-step."""
@@ -89,7 +96,7 @@ class DiffusionSteps:
 
     def longest_step(self, rate: float) -> float:
         """That of any super-step, which bounds its number of stages."""
-        return LONGEST * self._safety * DECAY_LIMIT / rate if rate > 0 else inf
+        return self._longest * self._safety * DECAY_LIMIT / rate if rate > 0 else inf
 
     @staticmethod
     def needs_super_steps(size: float, rate: float, share_of_waves: float) -> bool:

@@ -28,7 +28,7 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
 from firedrake_mhd.meshes.stability import stability_limit
-from firedrake_mhd.physics.cylindrical import vectors_among
+from firedrake_mhd.physics.cylindrical import Vectors, vectors_among
 from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.smoothness import VISCOSITY
@@ -149,6 +149,7 @@ class WeakDivergence:
         flux: Flux,
         face_flux: FaceFlux | None,
         components: int,
+        vectors: Vectors | None = None,
     ) -> None:
         d = problem.discretisation
         q = Quadrature(d)
@@ -171,7 +172,7 @@ class WeakDivergence:
             self.form += inner(physical_flux, grad(w)) * q.dx
         self._prepare(d, _inverse_mass(d, q))
         if d.rings:
-            along, vectors = partial(flux, state(u)), vectors_among(components)
+            along, vectors = partial(flux, state(u)), vectors or vectors_among(components)
             self._add_rings(RingTerms(d, self.result, along, vectors, faces, q.dx))
 
     def _add_rings(self, rings: RingTerms) -> None:

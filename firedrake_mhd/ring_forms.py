@@ -44,6 +44,14 @@ class RingMeasure(ufl.Measure):
         return super().__rmul__(2 * np.pi * ufl.SpatialCoordinate(self.ufl_domain())[0] * integrand)
 
 
+def inverse_radius(d: Discretisation) -> fd.Function:
+    """``1/r`` at the nodes, and zero at those on the axis."""
+    assert d.rings is not None
+    inverse = fd.Function(nodal_space(d.mesh, d.degree))
+    inverse.dat.data_wo_with_halos[d.dofs] = d.rings.inverse_radii
+    return inverse
+
+
 class RingTerms:
     """Turns minus the divergence in the plane, in `result`, into the axisymmetric one.
 
@@ -66,8 +74,7 @@ class RingTerms:
     ) -> None:
         assert d.rings is not None
         self._d, self._result, space = d, result, result.function_space()
-        inverse = fd.Function(nodal_space(d.mesh, d.degree))
-        inverse.dat.data_wo_with_halos[d.dofs] = d.rings.inverse_radii
+        inverse = inverse_radius(d)
         is_off, hoop, turning = gt(inverse, 0), fd.Function(space), fd.Function(space)
         turned = list(vectors.turned(flux(AZIMUTHAL)))
         self._interpolants = {

@@ -18,6 +18,7 @@ from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.diffusion import EachRate, share_heat
 from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage
+from firedrake_mhd.kernels.spin import Spin
 from firedrake_mhd.physics.entropy_range import widening
 from firedrake_mhd.physics.equations import ENERGY
 from firedrake_mhd.problem import Problem
@@ -95,7 +96,9 @@ def finish_super_step(k: KernelBuilder, problem: Problem, stage: Expr) -> None:
             _undo_overshoot(cell, state)
         cell_filter = CellFilter(k, problem, cell.geometry, state)
         cell_filter.scan(entropy=True)
+        spin = Spin(cell, state)
         cell_filter.enforce(k.variable(0.0))
+        spin.restore(cell_filter.least_pressure)
         with k.each(cell.nodes) as n:
             k.set(diffused[n], state[n] - start[n] - others[n])
         if problem.captures:

@@ -8,7 +8,7 @@ needs the rate.
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from ufl import as_tensor, as_vector, conditional, dot, gt, lt, max_value, min_value, outer, zero
@@ -20,6 +20,7 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import DiffusionReport, Evaluation
+from firedrake_mhd.kernels.rings import RingTerms
 from firedrake_mhd.meshes import gradients
 from firedrake_mhd.physics import heat_limits
 from firedrake_mhd.physics.contact import is_open
@@ -46,9 +47,17 @@ def face_columns(flux: DiffusiveFlux) -> int:
 
 
 def inner_rows(problem: Problem) -> int:
-    """How many values the first pass leaves in a cell: its nodes' rates, then its conductance."""
+    """How many values the first pass leaves in a cell: its nodes' rates, then its conductance.
+
+    In cylindrical coordinates, its `RingTerms` follow.
+    """
     assert problem.diffusion is not None
-    return problem.discretisation.cell.node_count * problem.diffusion.flux.columns + 1
+    d, columns = problem.discretisation, problem.diffusion.flux.columns
+    return d.cell.node_count * columns + 1 + (d.cell.node_count + 1) * columns * bool(d.rings)
+
+
+def _ring_rows(inner: Array, nodes: int, columns: int) -> Array:
+    return inner.view(nodes * columns + 1, columns)
 
 
 def record_rows(problem: Problem, cells: np.ndarray) -> np.ndarray:
@@ -69,6 +78,8 @@ def first_pass(k: KernelBuilder, problem: Problem, evaluation: Expr) -> None:
     cell.read_faces()
     cell.differentiate()
     cell.send(inherits)
+    if cell.geometry.has_rings:
+        cell.take_hoop_terms()
     cell.take_divergence()
     cell.report_stiffness(is_first)
 
@@ -172,18 +183,17 @@ class _FirstPass(Cell):
             # The addresses that follow this batch's are the next one's.
             k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
 
+    def take_hoop_terms(self) -> None:
+        with self.k.scope():
+            rings = RingTerms(self.k, self.geometry, self.flux.columns, self.flux.vectors)
+            rings.take_flux(lambda n: partial(self._carried, n))
+            rings.save(_ring_rows(self._inner_rates, self.nodes, self.flux.columns))
+
     def take_divergence(self) -> None:
         k, flux, size = self.k, self.flux, self.reference.dimension
         with k.each(self.nodes) as n:
-            arguments = self._coefficients[n], self.state_at(n), self._gradient(n)
-            k.update(
-                {
-                    self._fluxes[r * self.nodes + n]: flux.carried(
-                        flux(*arguments, direction), self._values[n]
-                    )
-                    for r, direction in enumerate(self.geometry.metric(n))
-                }
-            )
+            metric = enumerate(self.geometry.metric(n))
+            k.update({self._fluxes[r * self.nodes + n]: self._carried(n, m) for r, m in metric})
             k.prefetch(self.own.view(self.level_rows, self.size)[n])
         rates = self._inner_rates.view(0, flux.columns)
         within = self.reference.divergence[:, : size * self.nodes]
@@ -210,10 +220,18 @@ class _FirstPass(Cell):
     def _node_of(self, j: Scalar) -> Scalar:
         return self.k.index(self.k.table(self.reference.face_nodes.ravel())[j])
 
+    def _carried(self, n: Scalar, direction: Expr) -> Expr:
+        through = self.flux(self._coefficients[n], self.state_at(n), self._gradient(n), direction)
+        return self.flux.carried(through, self._values[n])
+
     def _gradient(self, n: Scalar) -> Expr:
         """``[value, axis]``, with three axes."""
         slopes = [self._slopes[axis * self.nodes + n] for axis in range(self.reference.dimension)]
-        return as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
+        planar = as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
+        if not self.geometry.has_rings:
+            return planar
+        inverse_radius = self.geometry.ring(n).inverse_radius
+        return self.flux.vectors.gradient(planar, self._values[n], inverse_radius)
 
 
 def _left_by_first_pass(cell: Cell) -> tuple[Array, Array, Callable[[Scalar], Slot]]:
@@ -252,10 +270,10 @@ def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | Non
                 found[bound] = min_value(own[least], other[least])
             k.accumulate(found, also={crossing[j]: net})
         if coldest is None:
-            _add_faces(cell, crossing, inner.view(0, flux.columns), finish)
+            _divergence(cell, flux, crossing, inner, finish)
             return None
         rates = k.nodal(flux.columns)
-        _add_faces(cell, crossing, inner.view(0, flux.columns), lambda n, v: k.set(rates[n], v))
+        _divergence(cell, flux, crossing, inner, lambda n, v: k.set(rates[n], v))
     assert bound is not None
     if not problem.diffusion.bounds_nodes:
         k.set(bound, -1.0)
@@ -275,10 +293,28 @@ def second_pass(cell: Cell, store: Callable[[Scalar, Expr], None]) -> Expr | Non
     return conditional(lt(bound, 0), -coldest, coldest)
 
 
+def _divergence(
+    cell: Cell,
+    flux: DiffusiveFlux,
+    crossing: Array,
+    inner: Array,
+    store: Callable[[Scalar, Expr], None],
+) -> None:
+    """Hand `store` minus the divergence, in either system of coordinates."""
+    within = inner.view(0, flux.columns)
+    if not cell.geometry.has_rings:
+        _add_faces(cell, crossing, within, store)
+        return
+    rings = RingTerms(cell.k, cell.geometry, flux.columns, flux.vectors)
+    rings.load(_ring_rows(inner, cell.nodes, flux.columns))
+    _add_faces(cell, crossing, within, rings.add)
+    rings.finish(crossing, store)
+
+
 def _add_faces(
     cell: Cell, crossing: Array, within: Array, store: Callable[[Scalar, Expr], None]
 ) -> None:
-    """Hand `store` minus the whole divergence, corrected for the cell's mass matrix."""
+    """Hand `store` minus the divergence in the plane, corrected for the cell's mass matrix."""
     k, geometry, lift = cell.k, cell.geometry, gradients.lift(cell.reference)
     if geometry.inverse_mass is None:
         with each_product(k, lift, crossing) as (n, lost):

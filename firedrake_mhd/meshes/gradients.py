@@ -36,9 +36,14 @@ def inverse_areas(d: Discretisation) -> np.ndarray:
     """``[owned cell]``: the ``1/h²`` that goes with `stiffness`, where it is largest."""
     geometry, owned = d.geometry, slice(d.cell_count)
     gradients = d.cell.directions @ geometry.metric[owned] / geometry.jacobian[owned, :, None, None]
-    if d.cell.simplex:
-        return (gradients**2).sum(axis=(2, 3)).max(axis=1)
-    return np.abs(gradients @ gradients.swapaxes(2, 3)).sum(axis=(2, 3)).max(axis=1)
+    products = gradients**2 if d.cell.simplex else np.abs(gradients @ gradients.swapaxes(2, 3))
+    planar = products.sum(axis=(2, 3)).max(axis=1)
+    if d.rings is None:
+        return planar
+    # A vector's r and φ components decay at 1/r² too, and on the axis by a further derivative.
+    inverse = d.rings.inverse_radii[owned]
+    hoop = 3 * inverse.max(axis=1) ** 2 / stiffness(d.cell)
+    return planar * np.where(inverse.all(axis=1), 1, 1.5) + hoop
 
 
 @cache

@@ -17,9 +17,11 @@ from firedrake_mhd.runtime.parallel import raise_anywhere
 
 #: A radius under this share of the mesh's greatest is the round-off of zero.
 NOISE = 1e-11
-#: A node counts as on the axis if a signal gets there in this share of a step. Dividing by its
-#: radius would outpace the step, and its cell cannot resolve so thin a hole.
-NEAR = 0.1
+#: A node counts as on the axis if a radial signal gets there in this share of a step. Dividing by
+#: its radius would outpace the step, and its cell cannot resolve so thin a hole.
+NEAR = 0.3
+#: Round a hole that is wider than that, but not than this, diffusion is unstable.
+THIN = 0.8
 
 
 class Rings:
@@ -61,9 +63,21 @@ class Rings:
         self.radius = Radius(SpatialCoordinate(mesh)[0], Constant(noise))
         self.radii = self._at(cell.nodes)
         gradients = cell.directions @ geometry.metric / geometry.jacobian[:, :, None, None]
-        fineness = np.linalg.norm(gradients, axis=3).sum(axis=2) / stability_limit(cell)
-        is_off = (self.radii * fineness > NEAR) | (cell.degree == 0)
+        steps = self.radii * np.abs(gradients[..., 0]).sum(axis=2) / stability_limit(cell)
+        is_off = (steps > NEAR) | (cell.degree == 0)
+        is_thin = (is_off & (steps < THIN))[: len(self.on_axis), cell.face_nodes].any(axis=2)
+        self._beside_thin_hole = (is_thin & connectivity.on_boundary).any(axis=1) & (
+            cell.degree > 0
+        )
         self.inverse_radii = is_off / np.where(is_off, self.radii, 1)
+
+    def refuse_thin_hole(self) -> None:
+        """Refuse, on all ranks, a boundary round the axis that is too close for diffusion."""
+        self._refuse(
+            self._beside_thin_hole,
+            "for diffusion, the cell at {} is too wide beside its distance from the axis. Refine "
+            "the mesh there, or extend it to r = 0",
+        )
 
     def moments(self, cells: np.ndarray, power: int) -> np.ndarray:
         """``[cell, node]``: the weights of ``∫ rᵖ f dr dz``, in the scheme's own quadrature."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ufl import as_vector, max_value, min_value
+from ufl import as_tensor, as_vector, conditional, gt, max_value, min_value
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -27,6 +27,12 @@ class Vectors(NamedTuple):
         for first in (first for first in self if first is not None):
             parts[first], parts[first + 2] = -values[first + 2], values[first]
         return as_vector(parts)
+
+    def gradient(self, planar: Expr, values: Expr, inverse_radius: Expr) -> Expr:
+        """``[value, axis]`` with the derivative along φ. `inverse_radius` is zero on the axis."""
+        quotient = conditional(gt(inverse_radius, 0), inverse_radius * values, planar[:, 0])
+        turned = self.turned(quotient)
+        return as_tensor([[planar[i, 0], planar[i, 1], turned[i]] for i in range(len(values))])
 
     def hoop(self, flux: Callable[[Expr], Expr]) -> Expr:
         """G, such that the divergence of a flux is that in the plane plus ``G/r``.

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 from ufl import Identity, as_tensor, as_vector, dot, max_value, min_value, tr, zero
 from ufl.core.expr import Expr
 
+from firedrake_mhd.physics.cylindrical import Vectors
 from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.physics.primitive import as_scalar
 
@@ -157,6 +158,8 @@ class DiffusiveFlux:
         The number of values, and of what is carried.
     heat
         The place of T among the values, or ``None`` without conduction.
+    vectors
+        The places of v and B among them.
     """
 
     def __init__(self, terms: Sequence[DiffusionTerm]) -> None:
@@ -166,6 +169,8 @@ class DiffusiveFlux:
         self.heat = self.width - 1 if TEMPERATURE[0] in self.rows else None
         self._working = range(self.width if self.heat is None else self.heat)
         self.columns = self.width + bool(self._working)
+        places = {row: i for i, row in enumerate(self.rows)}
+        self.vectors = Vectors(places.get(VELOCITY[0]), places.get(FIELD[0]))
 
     def values(self, state: State) -> Expr:
         """What the terms take the gradient of."""

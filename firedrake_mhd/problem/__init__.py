@@ -135,7 +135,7 @@ class Problem:
         self.diffusion = None
         if terms := checked_diffusion(diffusion):
             if discretisation.rings:
-                raise ValueError('diffusion is not supported with coordinates="cylindrical"')
+                discretisation.rings.refuse_thin_hole()
             self.diffusion = Diffusion(
                 terms, discretisation, self.equations, self.time, self.boundaries
             )
