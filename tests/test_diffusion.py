@@ -167,7 +167,7 @@ def stepped_both_ways(mesh, backend, terms=None, **options):
     solver = MHDSolver(mesh, smooth_flow(mesh), diffusion=diffusion, backend=backend, **options)
     for _ in range(2):
         solver.step()
-    size.assign(0.5)
+    size.assign(0.5 if solver.degree > 1 else 3.0)
     solver.step(solver.dt)
     assert stiffness(solver) > 2
     return solver
