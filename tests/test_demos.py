@@ -128,6 +128,22 @@ def test_the_wind_piles_up_on_the_cylinder(run):
     assert ahead > 1.1 > 0.9 > behind
 
 
+@pytest.mark.slow
+def test_the_pinch_necks_where_it_is_pushed_in(run):
+    (solver,) = run("sausage", "--cells 24 --t-end 6", "sausage.png")["solvers"]
+    _, (bulge, neck, image) = firedrake_mhd.sample_grid(solver, "density", x=0.8, y=[2, 1, 3])
+    assert bulge > 1.2 * neck
+    assert neck == pytest.approx(image, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_jet_advances_along_the_axis(run):
+    (solver,) = run("jet", "--cells 16 --t-end 1", "jet.png")["solvers"]
+    _, (beam, ahead) = firedrake_mhd.sample_grid(solver, "jet", x=0.2, y=[2, 9])
+    assert beam > 0.9
+    assert ahead < 1e-3
+
+
 def test_only_the_floor_stirs_the_atmosphere(run):
     demo = run("atmosphere", "--cells 8 --t-end 0.8", "atmosphere.png")
     state = values(demo["solver"])

@@ -37,6 +37,10 @@ CASES = {
     "cloud": ("contacts", "Cloud", "a dense disc drifts with the flow"),
     "dense-stream": ("contacts", "DenseStream", "the edges of a dense stream roll up"),
     "fingers": ("contacts", "Fingers", "2D Rayleigh–Taylor instability"),
+    "sound-pulse": ("cylindrical", "SoundPulse", "a spherical sound wave, in r–z"),
+    "bennett-pinch": ("cylindrical", "BennettPinch", "a steady z-pinch, in r–z"),
+    "torsional-wave": ("cylindrical", "TorsionalWave", "a torsional Alfvén wave, in r–z"),
+    "sedov": ("cylindrical", "Sedov", "a point explosion, in r–z"),
 }
 
 

@@ -54,11 +54,20 @@ class SoundPulse(Axisymmetric):
         excess = self.amplitude * self.excess(mesh, 0)
         return Primitive(density=1 + excess, pressure=1 / self.gamma + excess)
 
+    def error(self, solver: MHDSolver) -> Expr:
+        """That of the density, over the amplitude."""
+        return (solver.density - 1) / self.amplitude - self.excess(solver.mesh, solver.t)
+
 
 class BennettPinch(Axisymmetric):
-    """A steady column of current, whose field holds its pressure in."""
+    """A steady column of current, whose field holds its pressure in. It is three cells long."""
 
     cells, t_end, size, periodic = 16, 1.0, 3.0, "y"
+
+    def mesh(self, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+        counts = cells if self.cell == "interval" else (cells, 3)
+        upper = np.multiply(counts, self.size / cells).tolist()
+        return box(self.cell, counts, 0, upper, periodic="y", comm=comm)
 
     def initial(self, mesh: Any) -> Primitive:
         r = SpatialCoordinate(mesh)[0]
@@ -69,6 +78,10 @@ class BennettPinch(Axisymmetric):
 
     def boundaries(self, mesh: Any) -> dict:
         return {1: Axis(), 2: Dirichlet(self.initial(mesh))}
+
+    def error(self, solver: MHDSolver) -> Expr:
+        """That of the pressure."""
+        return solver.pressure - self.initial(solver.mesh).pressure
 
 
 class TorsionalWave(Axisymmetric):
@@ -86,6 +99,10 @@ class TorsionalWave(Axisymmetric):
         return Primitive(
             density=1, pressure=0.6, velocity=(0, 0, twist), magnetic_field=(0, 1, -twist)
         )
+
+    def error(self, solver: MHDSolver) -> Expr:
+        """That of ``v_φ``, over the amplitude."""
+        return solver.velocity[2] / self.amplitude - self.twist(solver.mesh, solver.t)
 
 
 class Sedov(Axisymmetric):

@@ -186,6 +186,8 @@ class Picture:
         bounds = Cells(solver.mesh).bounds
         slices, ranges = _split_view(view, bounds)
         self.names, self.ranges = list(ranges), np.array(list(ranges.values()))
+        renamed = {"x": "r", "y": "z"} if solver.coordinates == "cylindrical" else {}
+        self._labels = [renamed.get(name, name) for name in self.names]
         lengths = np.ptp(self.ranges, axis=1)
         if points is None:
             nodes = lengths.max() / node_spacing(solver, np.ptp(bounds, axis=1))
@@ -235,7 +237,7 @@ class Picture:
             raise ValueError(f"limits must ascend, and be positive if log is set, not {limits!r}")
         lower, upper = limits or value_range([self], log)
         values = np.maximum(np.abs(self.values), lower) if log else self.values
-        ax.set_xlabel(self.names[0])
+        ax.set_xlabel(self._labels[0])
         if log and not np.nan_to_num(self.values).any():
             box = {"facecolor": "white"}
             ax.text(0.5, 0.9, "zero everywhere", ha="center", bbox=box, transform=ax.transAxes)
@@ -256,7 +258,7 @@ class Picture:
             cmap=cmap,
             norm=(LogNorm if log else Normalize)(lower, upper),
         )
-        ax.set_ylabel(self.names[1])
+        ax.set_ylabel(self._labels[1])
         ax.figure.colorbar(image, ax=ax)
 
     def _style(self) -> tuple[str, str]:
