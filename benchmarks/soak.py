@@ -30,7 +30,7 @@ GRIDS = [
     ("hexahedron", 3, 3),
 ]
 #: One problem in so many has open sides. It has no factor in common with the number of grids.
-OPEN_EVERY = 4
+OPEN_EVERY = 8
 
 
 @dataclass(frozen=True)

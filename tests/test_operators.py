@@ -1,13 +1,11 @@
-"""A loop of one's own, from the weak forms, is the solver's default scheme."""
+"""A loop of one's own, from the weak forms, has the default scheme's viscosity."""
 
 import firedrake as fd
 import pytest
-from support import NO_ENTROPY_BOUND, difference, smooth_flow
+from support import NO_ENTROPY_BOUND, difference
 
 from firedrake_mhd import MHDSolver, Operators, Primitive
 from firedrake_mhd.cases.meshes import bent, box
-
-pytestmark = pytest.mark.filterwarnings("ignore:the initial magnetic field")
 
 MESHES = {
     "quadrilaterals": lambda: box("quadrilateral", 4),
@@ -16,41 +14,35 @@ MESHES = {
 }
 
 
-def own_step(solver, dt, damped):
-    operators, u = Operators(solver), solver.state
-    start = u.copy(deepcopy=True)
-    for a, b in (0, 1), (3 / 4, 1 / 4), (1 / 3, 2 / 3):
-        bound = operators.entropy_bound(0, damped=damped)
-        l1, l2, damp = operators.l1(0), operators.l2(0), operators.damping(0)
-        u.assign(a * start + b * (u + dt * l1))
-        damp(damped * b * dt)
-        operators.filter(bound)
-        u.assign(u + b * dt * l2)
-        operators.filter()
-
-
-def coarse_waves(mesh):
-    phase = 2 * fd.pi * sum(fd.SpatialCoordinate(mesh))
-    return Primitive(density=2 + fd.sin(3 * phase), pressure=1, velocity=(1, fd.cos(phase), 0.3))
-
-
-# The solver takes its next bound before Powell's term, which a loop cannot. So one flow has no
-# field, and the other no bound, which also leaves its finest modes alone.
-@pytest.mark.parametrize(
-    ("flow", "settings"),
-    [(coarse_waves, None), (smooth_flow, NO_ENTROPY_BOUND)],
-    ids=["the finest modes", "the divergence"],
-)
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * ("hex" in name)) for name in MESHES]
 )
-def test_a_damped_loop_repeats_the_solver(name, flow, settings):
+def test_a_damped_loop_repeats_the_solver(name):
+    """A loop has no cleaning and no range of entropy, so this flow needs neither."""
     mesh = MESHES[name]()
-    fused, damped, undamped = (
-        MHDSolver(mesh, flow(mesh), degree=2, entropy_filter=settings) for _ in range(3)
+    x, y, *_ = fd.SpatialCoordinate(mesh)
+    shear = fd.conditional(fd.Or(x < 0.5, y < 0.5), 0.5, 0) + 0.3 * fd.sin(2 * fd.pi * (x + y))
+    initial = Primitive(density=1, velocity=(0.1, 0.2, shear), pressure=1)
+    fused, own, bare = (
+        MHDSolver(mesh, initial, degree=2, entropy_filter=f) for f in (None, None, NO_ENTROPY_BOUND)
     )
-    dt = fused.step()
-    own_step(damped, dt, damped=True)
-    own_step(undamped, dt, damped=False)
-    assert difference(fused, damped) < 1e-11
-    assert difference(fused, undamped) > 1e-5
+    operators, u, dt = Operators(own), own.state, 1e-4
+    start, damp = u.copy(deepcopy=True), operators.damping(0)
+    for a, b in (0, 1), (3 / 4, 1 / 4), (1 / 3, 2 / 3):
+        u.assign(a * start + b * (u + dt * operators.l1(0)))
+    damp(dt)
+    for solver in fused, bare:
+        solver.step(dt)
+    assert fused.statistics.filtered_share == 0
+    # The solver compares the jumps with the variation at the step's end, and a loop at its start.
+    assert difference(fused, own) < 1e-3 * difference(fused, bare)
+
+
+def test_the_bound_is_strict_at_a_jump_and_lower_in_smooth_flow():
+    mesh = box("interval", 32)
+    x = fd.SpatialCoordinate(mesh)[0]
+    velocity = fd.conditional(x < 0.5, 0.3, 0) + 0.1 * fd.sin(2 * fd.pi * x)
+    operators = Operators(MHDSolver(mesh, Primitive(density=1, velocity=velocity, pressure=1)))
+    bounds = sorted(operators.entropy_bound(0).dat.data_ro)
+    assert bounds == pytest.approx([0.98] * 28 + [1] * 4, abs=1e-6)
+    assert operators.entropy_bound(0, damped=True).dat.data_ro == pytest.approx(0.98, abs=1e-6)

@@ -47,11 +47,11 @@ def test_the_warning_starts_where_the_step_turns_unstable():
     solver.state.dat.data[:] = noisy
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "dt = ")
-        solver.run(300 * 0.955 * limit, 0.955 * limit)
+        solver.run(300 * 0.995 * limit, 0.995 * limit)
     assert np.abs(solver.state.dat.data_ro - still).max() < 1e-9
     solver.state.dat.data[:] = noisy  # the stable steps have damped the mode that is to grow
     with pytest.warns(UserWarning, match="stability limit"):
-        solver.run(2 * solver.t, 0.98 * limit)
+        solver.run(2 * solver.t, 1.02 * limit)
     assert np.abs(solver.state.dat.data_ro - still).max() > 1e-8
 
 
@@ -66,7 +66,7 @@ def test_run_ends_exactly_and_can_go_on():
 
 def test_a_fixed_step_that_is_far_too_large_warns_once_and_is_subdivided():
     mesh = box("quadrilateral", 6)
-    solver = MHDSolver(mesh, explosion(mesh), degree=2)
+    solver = MHDSolver(mesh, explosion(mesh, far_density=1), degree=2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solver.step(0.02)
@@ -176,7 +176,7 @@ def test_a_blast_written_into_cold_gas_is_not_measured_by_the_steps_before_it():
 
 def test_a_run_that_keeps_rejecting_steps_says_so_once():
     mesh = box("quadrilateral", 6)
-    solver = MHDSolver(mesh, explosion(mesh), degree=2)
+    solver = MHDSolver(mesh, explosion(mesh, far_density=1), degree=2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solver.run(10, dt=0.1, progress=False)

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from mpi4py import MPI
+from support import explosion
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
@@ -128,8 +129,9 @@ def test_history_columns(tmp_path):
     assert rows["step"].tolist() == [0, 1, 2, 3]
     assert rows["dt"] == pytest.approx([0, 0.001, 0.001, 0.001], rel=1e-13)
 
-    solver = vortex()
-    solver.run(0.02, outputs=[HistoryOutput(tmp_path / "h.csv")])
+    mesh = box("quadrilateral", 5)
+    solver = MHDSolver(mesh, explosion(mesh), degree=2)
+    solver.run(0.01, outputs=[HistoryOutput(tmp_path / "h.csv")])
     share = history(tmp_path / "h.csv")["filtered_share"][-1]
     assert share == np.mean(solver.limiting.dat.data_ro > 0) > 0
 

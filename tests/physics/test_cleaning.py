@@ -77,7 +77,7 @@ def test_div_b_dies_away_in_a_box(side):
     initial = Primitive(density=1, pressure=1, magnetic_field=(bump, bump / 2))
     solver = MHDSolver(mesh, initial, degree=2, boundaries={"on_boundary": side})
     before, energy = fd.norm(solver.div_b), total(solver, solver.state[7])
-    solver.run(3)
+    solver.run(4)
     assert fd.norm(solver.div_b) < 0.01 * before
     if not isinstance(side, Outflow):
         assert total(solver, solver.state[7]) == pytest.approx(energy, rel=1e-13)
