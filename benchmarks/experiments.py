@@ -102,7 +102,7 @@ def brio_wu() -> str:
             variation = np.abs(np.diff(errors.mean_density(solver, (cells,)))).sum()
             mark = check(own <= 3e-3, "Brio–Wu")
             if (name, cells) == ("default", 200):
-                mark = check(error <= 2.8e-3 and variation <= 1.28, "Brio–Wu with the defaults")
+                mark = check(error <= 2.8e-3 and variation <= 1.2, "Brio–Wu with the defaults")
             rows.append([name, cells, f"{error:.2e}", f"{own:.2e}{mark}", f"{variation:.3f}"])
             solvers.append(solver)
     header = ["Filter", "Cells", "Error, 800 bins", "Error, own cells", "Total variation of ρ"]
@@ -123,7 +123,7 @@ def orszag_tang() -> str:
             seconds += timed_run(solver, 0.5, dt)
             error = errors.orszag_tang_error(solver)
             drift = abs(assemble(solver.density * solver.dx) * 36 * np.pi / 25 - 1)
-            mark = check(error <= (5e-3 if dt else 3.7e-3) and drift < 1e-12, "Orszag–Tang")
+            mark = check(error <= (5e-3 if dt else 3.17e-3) and drift < 1e-12, "Orszag–Tang")
             row = [name, f"{cells}²", 0.5, f"{error:.2e}{mark}", f"{drift:.0e}"]
             rows.append(row + run_columns(solver, seconds))
             solvers.append(solver)

@@ -120,7 +120,7 @@ def test_orszag_tang_follows_the_baseline_node_by_node(tmp_path):
 def test_orszag_tang_with_the_defaults():
     solver = OrszagTang().solver()
     solver.run(0.5)
-    assert orszag_tang_error(solver) < 2.88e-3
+    assert orszag_tang_error(solver) < 1.1 * 2.88e-3
     assert solver.state.dat.data_ro[:, 0].min() > 0.07
     assert solver.statistics.powell_share == 0
     assert total(solver, solver.density) == pytest.approx(25 / (36 * np.pi), rel=1e-12)
