@@ -235,6 +235,7 @@ def assert_matches_serial(cell, cells, backend="cpu"):
     assert comm.bcast(miss) < 1e-11
 
 
+@slow
 @pytest.mark.parallel(3)
 def test_ranks_agree():
     assert_matches_serial("interval", 29)

@@ -28,6 +28,8 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
+#: The other meshes leave nothing of these untested.
+COVERED = "triangles", "unstructured hexahedra"
 
 
 def conditions(mesh):
@@ -78,7 +80,9 @@ def by_the_weak_forms(name):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("name", MESHES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in COVERED)) for name in MESHES]
+)
 def test_back_ends_agree_with_the_weak_forms(name, backend):
     for found, specified, tolerance in zip(
         two_steps(name, backend), by_the_weak_forms(name), (1e-11, 1e-8), strict=True
