@@ -35,7 +35,7 @@ from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 BACKENDS = ["cpu", "assemble", pytest.param("opencl", marks=pytest.mark.opencl)]
 #: Markup, a delimiter, quotes, a path, a line's end, mathematics, a formula and a space at the end.
 AWKWARD = '=Fe⁵⁶ <a&b>, "c"/{d}\n$x_$ '
-#: `dyed_atmosphere` at t = 0.05, as the first release of this format wrote it.
+#: `dyed_atmosphere` at t = 0.05 in format 3, without a cleaning field or a range of entropy.
 VERSION_3 = Path(__file__).parent / "data" / "checkpoint_v3.h5"
 
 

@@ -229,11 +229,8 @@ class StageCell(Cell):
             with carrying_tracers(self, state), self._departure(state):
                 damp_modes(self, state, distance)
         share = self._add_powell(cell_filter, powell)
-        bounds, bound, widest = (
-            Bounds(self, cell_filter, self.start.view(0, self.size)),
-            k.variable(0.0),
-            k.variable(1.0),
-        )
+        bounds = Bounds(self, cell_filter, self.start.view(0, self.size))
+        bound, widest = k.variable(0.0), k.variable(1.0)
         factor, flattened = k.variable(1.0), k.variable(0.0)
 
         def prepare_last() -> None:

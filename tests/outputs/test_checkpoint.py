@@ -219,6 +219,18 @@ def test_every_default_is_fixed_for_every_format_version(name):
         assert set(ABSENT[version][name]) == optional
 
 
+def test_version_3_opens_with_its_cleaning_field_and_its_range_of_entropy():
+    """`vortex` at t = 0.2. The file is never regenerated."""
+    checkpoint = load_checkpoint(VERSION_1.with_name("checkpoint_v3_cleaned.h5"))
+    assert checkpoint.state.dat.data_ro[:, 0].max() == 0.49219392854247657
+    assert abs(checkpoint.auxiliary["cleaning"].dat.data_ro).max() == 0.02085450690751765
+    greatest = 1.6411923863918207, 2.4376249662483267, 1.2367304913166937, 5e-3, 0.35374729378866276
+    assert tuple(row.dat.data_ro.max() for row in checkpoint.summary) == greatest
+    solver = MHDSolver.from_checkpoint(checkpoint)
+    solver.step()
+    assert (solver.statistics.steps, solver.statistics.powell_share) == (15, 0)
+
+
 def test_version_1_opens_for_ever():
     """The file is never regenerated: it stands for those on users' disks."""
     checkpoint = load_checkpoint(VERSION_1)
@@ -232,7 +244,8 @@ def test_version_1_opens_for_ever():
         "2k",
         True,
     )
-    assert not settings.damp_divergence  # The run goes on with the scheme that it began with.
+    assert not settings.damp_divergence  # The run goes on with Powell's term alone.
+    assert checkpoint.statistics.powell_share == 1
     assert checkpoint.least_entropy.dat.data_ro.min() == 0.2169646043479321
     assert checkpoint.limiting.dat.data_ro.max() == 0.0
 
