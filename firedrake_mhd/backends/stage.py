@@ -1,7 +1,7 @@
 """The kernels that advance a cell by one Runge–Kutta stage."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -45,8 +45,15 @@ def fused_stage(
     """``a uⁿ + b (u + Δt L1(u) + Δt L2(u))`` and its filters, while the cell is in cache."""
     cell = StageCell(k, problem, stage, diffuse)
     equations = cell.equations.under(riemann)
-    with k.staged(cell.result, cell.nodes * cell.size) as result:
-        state, div_b = result.view(0, cell.size), k.nodal()
+    with ExitStack() as stack:
+
+        def staged() -> Array:
+            rows = stack.enter_context(k.staged(cell.result, cell.nodes * cell.size))
+            return rows.view(0, cell.size)
+
+        # In 3D the fluxes fill a GPU's local memory, so the state waits in registers till they go.
+        waits = not k.accumulators and cell.reference.dimension == 3
+        state, div_b = k.nodal(cell.size) if waits else staged(), k.nodal()
 
         directions = cell.reference.directions
         uniform = k.variable(cell.fineness(0, directions) if equations.auxiliary else 0.0)
@@ -68,6 +75,10 @@ def fused_stage(
             return equations.powell_source(cell.state_at(n), div_b[n])
 
         cell.weak_divergence(flux, face_flux, cell.size + 1, store)
+        if waits:
+            waiting, state = state, staged()
+            with k.each(cell.nodes) as n:
+                k.set(state[n], waiting[n])
         source = cell.source_of_input if problem.source else None
         cell.limit(state, powell, source, sub_cycles)
 

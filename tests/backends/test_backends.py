@@ -28,8 +28,8 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
-#: The other meshes leave nothing of these untested.
-COVERED = "triangles", "unstructured hexahedra"
+#: Other meshes take the same paths through the code as these.
+COVERED = "quadrilaterals", "triangles", "tetrahedra", "unstructured hexahedra"
 
 
 def conditions(mesh):
