@@ -11,6 +11,7 @@ import numpy as np
 
 from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
 from firedrake_mhd.meshes.spaces import MAX_DEGREE
+from firedrake_mhd.runge_kutta import FOUR_STAGES, THREE_STAGES, RungeKutta
 
 
 def lattice(cell: ReferenceCell) -> list[np.ndarray]:
@@ -21,8 +22,10 @@ def lattice(cell: ReferenceCell) -> list[np.ndarray]:
     return [np.cumsum(axes[list(order)], axis=0) for order in permutations(range(cell.dimension))]
 
 
-def limit_for(cell: ReferenceCell, shape: np.ndarray, velocity: np.ndarray, c: float) -> float:
-    """The stable step times the crossing rate, on the lattice mapped by `shape`."""
+def spectrum_for(
+    cell: ReferenceCell, shape: np.ndarray, velocity: np.ndarray, c: float
+) -> np.ndarray:
+    """The eigenvalues over the crossing rate, on the lattice mapped by `shape`."""
     edges, size = np.array(lattice(cell)), cell.node_count
     gradients = np.linalg.inv(edges @ shape).transpose(0, 2, 1)
     normals = cell.face_normals @ gradients
@@ -58,25 +61,30 @@ def limit_for(cell: ReferenceCell, shape: np.ndarray, velocity: np.ndarray, c: f
         for i, j, shift, matrix in terms:
             operator[i, :, j] += np.exp(1j * shift @ wave) * matrix
         eigenvalues.append(np.linalg.eigvals(operator.reshape(len(edges) * size, -1)))
-    spectrum = np.concatenate(eigenvalues) / rate
+    return np.concatenate(eigenvalues) / rate
+
+
+def limit_for(spectrum: np.ndarray, scheme: RungeKutta) -> float:
+    """The stable step times the crossing rate."""
     stable, unstable = 0.0, 4.0
     for _ in range(30):
-        middle = (stable + unstable) / 2
-        z = middle * spectrum
-        grows = np.abs(1 + z + z**2 / 2 + z**3 / 6).max() > 1 + 1e-8
+        middle, gain = (stable + unstable) / 2, 1
+        for stage in scheme.stages:
+            gain = stage.start + (1 - stage.start + stage.step * middle * spectrum) * gain
+        grows = np.abs(gain).max() > 1 + 1e-8
         stable, unstable = (stable, middle) if grows else (middle, unstable)
     return stable
 
 
-def limits(cell: ReferenceCell) -> list[float]:
-    """The limit for right-angled, nearly regular and stretched cells, and several flows."""
+def spectra(cell: ReferenceCell) -> list[np.ndarray]:
+    """For right-angled, nearly regular and stretched cells, and several flows."""
     axes = np.eye(cell.dimension)
     regular = np.linalg.cholesky(axes - 1 / (cell.dimension + 1))
     stretched = axes / np.where(np.arange(cell.dimension), 1, 100)
     diagonal, skew = axes.sum(axis=0), np.array([1, -0.6, 0.3])[: cell.dimension]
     cases = [(shape, 0 * skew, 1.0) for shape in (axes, regular, stretched)]
     cases += [(axes, v, 0.0) for v in (axes[0], diagonal, skew)] + [(regular, skew, 1.0)]
-    return [limit_for(cell, *case) for case in cases]
+    return [spectrum_for(cell, *case) for case in cases]
 
 
 if __name__ == "__main__":
@@ -84,5 +92,10 @@ if __name__ == "__main__":
     for dimension in (1, 2, 3):
         for degree in range(MAX_DEGREE[dimension] + 1):
             cell = reference_cell(dimension, True, degree)
-            found = limits(cell)
-            print(f"{cell.name:12} P{degree}  limit {min(found):.4f}  at best {max(found):.4f}")
+            found = spectra(cell)
+            for scheme in THREE_STAGES, FOUR_STAGES:
+                limits = [limit_for(spectrum, scheme) for spectrum in found]
+                print(
+                    f"{cell.name:12} P{degree}  {len(scheme.stages)} stages  "
+                    f"limit {min(limits):.4f}  at best {max(limits):.4f}"
+                )

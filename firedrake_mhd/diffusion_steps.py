@@ -15,6 +15,7 @@ from firedrake_mhd.kernels.records import DiffusionReport
 from firedrake_mhd.meshes.gradients import DECAY_LIMIT
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.runge_kutta import RungeKutta
 
 #: A super-step spans at least so many explicit steps, which makes it cheaper than they are, and
 #: at most so many, beyond which a change that nothing foretold would be followed too coarsely.
@@ -45,8 +46,8 @@ class DiffusionBackend(Protocol):
 
 
 def decay_limit(stages: int) -> float:
-    """The largest stable product of step and decay rate: of RKL2, or with no stages of SSPRK3."""
-    return (stages * stages + stages - 2) / 2 if stages else DECAY_LIMIT
+    """The largest stable product of step and decay rate, of RKL2."""
+    return (stages * stages + stages - 2) / 2
 
 
 def stage_count(decay: float) -> int:
@@ -76,11 +77,15 @@ class DiffusionSteps:
     ----------
     safety
         The share of a stability limit that a step may take.
+    scheme
+        That of the longest explicit steps.
     """
 
-    def __init__(self, backend: DiffusionBackend, problem: Problem, safety: float) -> None:
+    def __init__(
+        self, backend: DiffusionBackend, problem: Problem, safety: float, scheme: RungeKutta
+    ) -> None:
         assert problem.diffusion is not None
-        self.backend, self._safety = backend, safety
+        self.backend, self._safety, self._explicit_limit = backend, safety, scheme.decay_limit
         self._terms, self._comm = problem.diffusion.terms, problem.discretisation.comm
         d, self._longest = problem.discretisation, LONGEST
         if d.rings:
@@ -89,7 +94,7 @@ class DiffusionSteps:
 
     def stable_step(self, of_waves: float, rate: float, super_step: float) -> float:
         """The automatic step, from that of the waves alone and the longest accurate super-step."""
-        explicit = self._safety * DECAY_LIMIT / rate if rate > 0 else inf
+        explicit = self._safety * self._explicit_limit / rate if rate > 0 else inf
         if min(of_waves, super_step) < SHORTEST * explicit:
             return 1 / (1 / of_waves + 1 / explicit)
         return min(of_waves, self.longest_step(rate), super_step)
@@ -98,10 +103,9 @@ class DiffusionSteps:
         """That of any super-step, which bounds its number of stages."""
         return self._longest * self._safety * DECAY_LIMIT / rate if rate > 0 else inf
 
-    @staticmethod
-    def needs_super_steps(size: float, rate: float, share_of_waves: float) -> bool:
+    def needs_super_steps(self, size: float, rate: float, share_of_waves: float) -> bool:
         """Whether a step is too long, given the share of the stability limit that waves take."""
-        return size * rate > DECAY_LIMIT * max(1 - share_of_waves, SLIGHT)
+        return size * rate > self._explicit_limit * max(1 - share_of_waves, SLIGHT)
 
     def super_step(self, span: float, rate: float) -> Iterator[float]:
         """Add diffusion to the last stage. Before each part, yields the time since its start."""
@@ -110,10 +114,8 @@ class DiffusionSteps:
             self.backend.super_stage(weights)
         self.backend.finish_super_step()
 
-    def bearable_rate(self, size: float, rate: float, is_super: bool) -> float:
-        """The highest rate of decay at which a step that was planned for `rate` is stable."""
-        if not is_super:
-            return DECAY_LIMIT / size
+    def bearable_rate(self, size: float, rate: float) -> float:
+        """The highest rate of decay at which a super-step that was planned for `rate` is stable."""
         return min(decay_limit(self._stages(span, rate)) / span for span in (size, size / 2))
 
     def accurate_step(self, size: float, report: np.ndarray) -> float:
@@ -123,7 +125,7 @@ class DiffusionSteps:
 
     def is_shortest(self, size: float, rate: float) -> bool:
         """Whether a super-step is kept however it bends. Explicit steps will then follow."""
-        return size * rate <= GROWTH * SHORTEST * DECAY_LIMIT
+        return size * rate <= GROWTH * SHORTEST * self._explicit_limit
 
     def require_coefficients(self, report: np.ndarray, t: float) -> None:
         """Refuse, on all ranks, a coefficient that is negative or not finite at a step's start."""

@@ -1,4 +1,4 @@
-"""The split SSPRK3 step: choosing its size, taking it, and undoing it when it fails."""
+"""The split SSP Runge–Kutta step: choosing its size, taking it, and undoing it when it fails."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,10 +15,7 @@ from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
-
-#: ``(a, b, c)``: the stage ``Hp[He[a uⁿ + b (u + Δt L1(u))] + b Δt L2(u)]`` sees ``t + c Δt``.
-#: Its result belongs to ``t + b (1 + c) Δt``.
-SSPRK3 = ((0.0, 1.0, 0.0), (3 / 4, 1 / 4, 1.0), (1 / 3, 2 / 3, 0.5))
+from firedrake_mhd.runge_kutta import FOUR_STAGES, THREE_STAGES, RungeKutta
 
 #: The share of the linear stability limit that an automatic step takes.
 SAFETY = 0.9
@@ -68,7 +65,7 @@ class Backend(Protocol):
 
     def stage(
         self,
-        number: int,
+        remaining: int,
         values: Sequence[float],
         flux: RiemannSolver,
         sub_cycles: bool,
@@ -160,7 +157,9 @@ class Stepper:
     def __init__(self, backend: Backend, flux: RiemannSolver, problem: Problem) -> None:
         d = problem.discretisation
         self.backend, self.flux, self.comm = backend, flux, d.comm
-        self.limit = stability_limit(d.cell)
+        self._scheme = FOUR_STAGES if problem.captures else THREE_STAGES
+        self.limit = stability_limit(d.cell, len(self._scheme.stages))
+        self._short_limit = stability_limit(d.cell)
         self._automatic = SAFETY * self.limit
         self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
@@ -170,7 +169,7 @@ class Stepper:
         self._heats, self._wasted = bool(problem.source or problem.diffusion), 0.0
         self._diffusion = None
         if problem.diffusion and backend.diffusion:
-            self._diffusion = DiffusionSteps(backend.diffusion, problem, SAFETY)
+            self._diffusion = DiffusionSteps(backend.diffusion, problem, SAFETY, self._scheme)
         self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 
@@ -221,9 +220,10 @@ class Stepper:
             is_super = self._diffusion is not None and self._diffusion.needs_super_steps(
                 size, control.diffusion_rate, size * control.rate / self.limit
             )
-            report = self._attempt(size, flux, sub_cycles, is_super)
+            scheme = self._scheme_for(size, is_super)
+            report = self._attempt(scheme, size, flux, sub_cycles, is_super)
             if self._diffusion and not self._review_diffusion(
-                size, is_super, dt is not None, self._is_sound(report)
+                scheme, size, is_super, dt is not None, self._is_sound(report)
             ):
                 self._count_rejection("diffusion was faster than the step had allowed for")
                 stable = self.stable_step()
@@ -231,7 +231,7 @@ class Stepper:
                 continue
             source_rate = float(report[Report.SOURCE_RATE])
             outrun = not sub_cycles and SURPRISE * SOURCE_SHARE < size * source_rate < np.inf
-            overtaken = dt is None and self._is_overtaken(size, report)
+            overtaken = dt is None and self._is_overtaken(scheme, size, report)
             if self._is_sound(report) and not (overtaken or outrun):
                 break
             self._count_rejection()
@@ -258,7 +258,14 @@ class Stepper:
         excess = max(1.0, full / (self._allowed(dt) or self.stable_step()))
         # Nor does a step that was short anyway say much about a long one.
         control.caution = min(1.0, max(control.caution * RECOVERY * excess, arrives * OWN_FLUX))
-        self._count(report)
+        self._count(report, len(scheme.stages))
+
+    def _scheme_for(self, size: float, is_super: bool) -> RungeKutta:
+        """Three stages for a step that is short anyway, unless a failure has made it so."""
+        control = self.control
+        load = control.rate / self._short_limit
+        load += 0 if is_super else control.diffusion_rate / THREE_STAGES.decay_limit
+        return THREE_STAGES if size * load <= SAFETY and control.caution == 1 else self._scheme
 
     def _allowed(self, dt: float | None) -> float | None:
         """A fixed step, subdivided if it would take super-steps without end."""
@@ -267,13 +274,13 @@ class Stepper:
         return min(dt, self._diffusion.longest_step(self.control.diffusion_rate))
 
     def _review_diffusion(
-        self, size: float, is_super: bool, is_fixed: bool, is_sound: bool
+        self, scheme: RungeKutta, size: float, is_super: bool, is_fixed: bool, is_sound: bool
     ) -> bool:
         """Learn from an attempt. If that says to take it again, the new plan differs."""
         control, diffusion, report = self.control, self._diffusion, self._diffusion_report()
         assert diffusion is not None
         planned = control.diffusion_rate
-        bearable = diffusion.bearable_rate(size, planned, is_super)
+        bearable = diffusion.bearable_rate(size, planned) if is_super else scheme.decay_limit / size
         first, highest = (
             float(report[DiffusionReport.FIRST_RATE]),
             float(report[DiffusionReport.RATE]),
@@ -305,10 +312,11 @@ class Stepper:
         self._diffusion.require_coefficients(report, self.t)
         return report
 
-    def _is_overtaken(self, size: float, report: np.ndarray) -> bool:
+    def _is_overtaken(self, scheme: RungeKutta, size: float, report: np.ndarray) -> bool:
         """An inflow or a heating that starts during the step is not known beforehand."""
-        heated = self._heats and size * report[Report.RATE] > SURPRISE * self.limit
-        return heated or size * report[Report.GHOST_RATE] > self.limit
+        limit = self.limit if scheme is self._scheme else self._short_limit
+        heated = self._heats and size * report[Report.RATE] > SURPRISE * limit
+        return heated or size * report[Report.GHOST_RATE] > limit
 
     def _count_rejection(self, cause: str | None = None) -> None:
         self.statistics.rejected_steps += 1
@@ -323,17 +331,17 @@ class Stepper:
             )
 
     def _attempt(
-        self, dt: float, flux: RiemannSolver, sub_cycles: bool, is_super: bool
+        self, scheme: RungeKutta, dt: float, flux: RiemannSolver, sub_cycles: bool, is_super: bool
     ) -> np.ndarray:
         try:
-            for number, (a, b, c) in enumerate(SSPRK3):
-                self._time[0] = self.t + c * dt
-                values = a, b * dt, number == 0, number == 2, c * dt, b * (1 + c) * dt
-                self.backend.stage(number, values, flux, sub_cycles, not is_super)
+            for number, stage in enumerate(scheme.stages):
+                self._time[0] = self.t + stage.elapsed * dt
+                remaining, span = len(scheme.stages) - 1 - number, stage.span * dt
+                values = stage.start, stage.step * dt, number == 0, remaining == 0
+                times = stage.elapsed * dt, span, dt, number < scheme.euler_stages
+                self.backend.stage(remaining, values + times, flux, sub_cycles, not is_super)
                 if is_super and self._diffusion:
-                    for elapsed in self._diffusion.super_step(
-                        values[-1], self.control.diffusion_rate
-                    ):
+                    for elapsed in self._diffusion.super_step(span, self.control.diffusion_rate):
                         self._time[0] = self.t + elapsed
         finally:
             self._time[0] = self.t
@@ -355,10 +363,10 @@ class Stepper:
         self.control.rate = float(max(report[Report.RATE], report[Report.GHOST_RATE]))
         self.least_pressure = float(-report[Report.MINUS_PRESSURE])
 
-    def _count(self, report: np.ndarray) -> None:
+    def _count(self, report: np.ndarray, stages: int) -> None:
         totals = self.statistics
         totals.steps += 1
-        filtered, powell = report[[Report.FILTERED, Report.POWELL]] / len(SSPRK3) / self._cell_count
+        filtered, powell = report[[Report.FILTERED, Report.POWELL]] / stages / self._cell_count
         totals.filtered_share += (float(filtered) - totals.filtered_share) / totals.steps
         totals.powell_share += (float(powell) - totals.powell_share) / totals.steps
         totals.flattened_cells += int(report[Report.FLATTENED])

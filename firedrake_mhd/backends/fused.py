@@ -86,28 +86,33 @@ class FusedBackend:
 
     def stage(
         self,
-        number: int,
+        remaining: int,
         values: Sequence[float],
         flux: RiemannSolver,
         sub_cycles: bool,
         diffuses: bool = True,
     ) -> None:
-        """Compute stage 0, 1 or 2 from the one before, given the values of its `Stage`.
+        """Compute a stage from the one before, given how many remain after it, and its `Stage`.
 
         Unless it `diffuses`, any diffusion is left to a super-step.
         """
         if self._balanced_flux not in (None, flux):
             self.balance(flux)
+        is_first = bool(values[Stage.FIRST])
+        follows_overshoot = not is_first and bool(self._stage_values[Stage.OVERSHOOTS])
         self._stage_values[:] = values
-        source = (self._accepted, self._spare, self._middle)[number]
+        # The stages take turns in two levels, and the last lands in the spare one.
+        turns = self._spare, self._middle
+        source = self._accepted if is_first else turns[1 - remaining % 2]
+        target = turns[remaining % 2]
         if ranges := self.problem.tracer_ranges:
-            ranges.guard_faces(number == 1)
-            if number == 0:
+            ranges.guard_faces(follows_overshoot)
+            if is_first:
                 ghosts = self._levels[source], self._ghost_launches[source]
-                admit_inflow(self.problem, self.layout, self.device, *ghosts, values[Stage.STEP])
-        target = self._middle if number == 1 else self._spare
+                dt = values[Stage.WHOLE_STEP]
+                admit_inflow(self.problem, self.layout, self.device, *ghosts, dt)
         if self.diffusion:
-            self.diffusion.begin_stage(self._accepted, target, is_first=number == 0)
+            self.diffusion.begin_stage(self._accepted, target, is_first=is_first)
         self._launch_stage(flux, sub_cycles, diffuses, source, target)
 
     def balance(self, flux: RiemannSolver) -> np.ndarray | None:

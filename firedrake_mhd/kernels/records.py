@@ -50,11 +50,13 @@ class Stage(IntEnum):
     """The components of the ``Constant`` that says which stage a kernel is to do."""
 
     START_WEIGHT = 0  #: a
-    STEP = 1  #: b Δt
+    STEP = 1  #: h Δt
     FIRST = 2
     LAST = 3
     ELAPSED = 4  #: from the step's start to the stage's input
     SPAN = 5  #: from the step's start to the stage's result
+    WHOLE_STEP = 6  #: Δt
+    OVERSHOOTS = 7  #: whether all stages so far are Euler steps
 
 
 class DiffusionReport(IntEnum):

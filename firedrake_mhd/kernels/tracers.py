@@ -39,8 +39,8 @@ def carrying_tracers(cell: Cell, state: Array) -> Iterator[None]:
 def limit_tracers(cell: Cell, state: Array, stage: Expr) -> None:
     """Draw each fraction towards the cell's mean fraction, until all nodes are in range.
 
-    That keeps the tracer's mass, whatever has been done to the density. The first stage is an
-    Euler step, which overshoots a smooth peak by ``O(Δt²)`` for the second to take back. Limiting
+    That keeps the tracer's mass, whatever has been done to the density. A step starts with
+    Euler stages, which overshoot a smooth peak by ``O(Δt²)`` for the next to take back. Limiting
     that would cost the order, so there a node may be as far outside the range as the mean is
     inside. The face flux keeps the excess from a neighbour that has no such room.
     """
@@ -70,7 +70,7 @@ def limit_tracers(cell: Cell, state: Array, stage: Expr) -> None:
             k.update({least: min_value(least, at_core), greatest: max_value(greatest, at_core)})
         mean = k.variable(masses[1 + number] / masses[0])
         lower, upper = equations.range_of(number)
-        reach = 1 + stage[Stage.FIRST.value]
+        reach = 1 + stage[Stage.OVERSHOOTS.value]
         below, above = (reach * max_value(room, 0) for room in (mean - lower, upper - mean))
         kept = k.variable(min_value(_share(below, mean - least), _share(above, greatest - mean)))
         with k.if_any(lt(kept, 1)), k.each(cell.nodes) as n:
