@@ -95,21 +95,20 @@ class Cell:
                 )
                 k.set(fluxes[first_face + j], value)
                 self.prefetch(j)
-            self.apply_weak(reference.divergence, fluxes, rings.add if rings else store)
+            self._diverge(fluxes, rings.add if rings else store)
             if rings:
                 rings.finish(fluxes.from_row(first_face), store)
 
-    def apply_weak(
-        self, operator: np.ndarray, values: Array, store: Callable[[Scalar, Expr], None]
-    ) -> None:
-        """Hand `store` each row of ``operator @ values``, corrected for this cell's mass matrix."""
-        k, geometry = self.k, self.geometry
+    def _diverge(self, values: Array, store: Callable[[Scalar, Expr], None]) -> None:
+        """Hand `store` each row of the reference divergence, corrected for this cell's mass."""
+        k, geometry, reference = self.k, self.geometry, self.reference
+        product = each_product(k, reference.divergence, values, reference.divergence_axes)
         if geometry.inverse_mass is None:
-            with each_product(k, operator, values) as (n, total):
+            with product as (n, total):
                 store(n, geometry.inverse_jacobian(n) * total)
             return
         residual = k.shared(self.nodes, values.columns)
-        with each_product(k, operator, values) as (n, total):
+        with product as (n, total):
             k.set(residual[n], total)
         with k.each(self.nodes) as n:
             total = k.variable(zero(values.columns))

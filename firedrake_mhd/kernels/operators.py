@@ -11,29 +11,29 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.meshes.lines import Lines, lines_of
 
 #: A dense product of fewer terms gains nothing from tiles.
-LEAST_TILED_WIDTH = 24
+LEAST_TILED_WIDTH = int(__import__("os").environ.get("TW", 8))
 
 
 @contextmanager
 def each_product(
-    k: KernelBuilder, matrix: np.ndarray, values: Array
+    k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None = None
 ) -> Iterator[tuple[Scalar, Expr]]:
     """Loop over the rows of ``matrix @ values``, yielding the row's index and its value.
 
     Only nonzeros are visited. On quadrilaterals and hexahedra they lie along the grid lines through
-    a node, which makes this a sum-factorised product.
+    a node, which makes this a sum-factorised product. If the matrix acts along several axes, `axes`
+    gives that of each column.
     """
-    rows = len(matrix)
-    width = max(1, int((matrix != 0).sum(axis=1).max()))
-    is_dense = width >= max(LEAST_TILED_WIDTH, matrix.shape[1] / 2)
-    if is_dense and k.accumulators and values.columns:
-        with k.scope():
-            products = _tiled_product(k, matrix, values, values.columns)
-            with k.each(rows) as row:
+    with k.scope():
+        products = _blocked_product(k, matrix, values, axes) if k.accumulators else None
+        if products is not None:
+            with k.each(len(matrix)) as row:
                 yield row, products[row]
-        return
+            return
+    rows, width = len(matrix), _width(matrix)
     columns = np.sort(np.argsort(matrix == 0, axis=1, kind="stable")[:, :width], axis=1)
     # Stored term by term, so that a GPU's neighbouring work-items read neighbouring entries.
     entries = k.table(np.take_along_axis(matrix, columns, axis=1).T.ravel())
@@ -46,19 +46,70 @@ def each_product(
         yield row, total
 
 
-def _tiled_product(k: KernelBuilder, matrix: np.ndarray, values: Array, columns: int) -> Array:
-    """``matrix @ values`` in tiles that stay in registers, so that a load serves several rows."""
-    tile_columns = max(count for count in (1, 2, 3) if columns % count == 0)
-    tiles = ceil(len(matrix) / (k.accumulators // tile_columns))
-    tile_rows, terms = ceil(len(matrix) / tiles), matrix.shape[1]
-    padded = np.pad(matrix, ((0, tiles * tile_rows - len(matrix)), (0, 0)))
-    entries = k.table(padded.reshape(tiles, tile_rows, terms).swapaxes(1, 2).reshape(-1, tile_rows))
-    products = k.shared(len(padded), columns)
-    with k.repeat(columns // tile_columns) as strip, k.repeat(tiles) as tile:
-        source, target = (a.part(strip * tile_columns, tile_columns) for a in (values, products))
-        totals = [k.variable(zero(tile_columns)) for _ in range(tile_rows)]
-        with k.repeat(terms) as term:
-            weights = entries[tile * terms + term]
-            k.update({total: total + weights[i] * source[term] for i, total in enumerate(totals)})
-        k.update({target[tile * tile_rows + i]: total for i, total in enumerate(totals)})
+def _width(matrix: np.ndarray) -> int:
+    return max(1, int((matrix != 0).sum(axis=1).max()))
+
+
+def _blocked_product(
+    k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None
+) -> Array | None:
+    """``matrix @ values`` such that each load serves several rows, if the matrix allows that."""
+    if not values.columns:
+        return None
+    if __import__("os").environ.get("LN", "1")=="1" and (parts := lines_of(matrix, axes)):
+        return _line_product(k, parts, values, values.columns)
+    if _width(matrix) >= max(int(__import__("os").environ.get("TW", 8)), matrix.shape[1] / 2):
+        return _tiled_product(k, matrix, values, values.columns)
+    return None
+
+
+def _line_product(k: KernelBuilder, parts: list[Lines], values: Array, columns: int) -> Array:
+    """One line and component at a time, with the block's entries as literals."""
+    products = k.shared(parts[0].rows.size, columns)
+    for part in parts:
+        with k.repeat(len(part.rows)) as line:
+            targets, sources = (
+                [k.index(k.table(places)[line]) for places in table.T]
+                for table in (part.rows, part.columns)
+            )
+            with k.repeat(columns) as c:
+                sums = {}
+                for target, entries in zip(targets, part.block, strict=True):
+                    terms = (float(a) * values[j, c] for a, j in zip(entries, sources, strict=True))
+                    place = products[target, c]
+                    sums[place] = sum(terms, 0 if part is parts[0] else place)
+                k.update(sums)
     return products
+
+
+def _tiled_product(k: KernelBuilder, matrix: np.ndarray, values: Array, columns: int) -> Array:
+    """In tiles of rows and components, which stay in registers."""
+    products = k.shared(len(matrix), columns)
+
+    def tiles(first_row: int, height: int, count: int, first: int, width: int, strips: int) -> None:
+        block = matrix[first_row : first_row + height * count]
+        terms = matrix.shape[1]
+        entries = k.table(block.reshape(count, height, terms).swapaxes(1, 2).reshape(-1, height))
+        with k.repeat(strips) as strip, k.repeat(count) as tile:
+            source, target = (a.part(first + strip * width, width) for a in (values, products))
+            totals = [k.variable(zero(width)) for _ in range(height)]
+            with k.repeat(terms) as term:
+                # One weight at a time, or the compiler would want a register for each.
+                operand = k.variable(source[term])
+                for i, total in enumerate(totals):
+                    k.set(total, total + entries[tile * terms + term, i] * operand)
+            k.update({target[first_row + tile * height + i]: t for i, t in enumerate(totals)})
+
+    W = int(__import__("os").environ.get("W", 3))
+    for first, width, strips in _cuts(columns, W):
+        for cut in _cuts(len(matrix), k.accumulators // width):
+            tiles(*cut, first, width, strips)
+    return products
+
+
+def _cuts(length: int, most: int) -> list[tuple[int, int, int]]:
+    """The fewest pieces of nearly one size: the start, size and number of those of each size."""
+    count = ceil(length / most)
+    size, larger = divmod(length, count)
+    cuts = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]
+    return [cut for cut in cuts if cut[2]]

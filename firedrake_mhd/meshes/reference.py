@@ -142,6 +142,14 @@ class ReferenceCell:
         """The face normals, one of each opposite pair: signals along them limit the step."""
         return self.face_normals if self.simplex else self.face_normals[1::2]
 
+    @property
+    def divergence_axes(self) -> np.ndarray | None:
+        """On a cube, the axis along which each column of `divergence` acts."""
+        if self.simplex:
+            return None
+        axes = np.arange(self.dimension)
+        return np.concatenate([axes.repeat(self.node_count), axes.repeat(2 * self.points_per_face)])
+
     @cached_property
     def surface_weights(self) -> np.ndarray:
         """Each node's weight in a mean over the faces. None is negative."""

@@ -96,16 +96,20 @@ class State(Variable):
         stiffness = max_value(self.gamma * self.pressure, 2 * self.magnetic_pressure)
         return sqrt(stiffness * self.specific_volume)
 
-    def flux(self, normal: Expr) -> Expr:
-        """The flux along a three-component direction of any length."""
-        v, field, total = self.velocity, self.magnetic_field, self.total_pressure
-        mass_flux, bn = dot(self.momentum, normal), dot(field, normal)
-        vn = mass_flux * self.specific_volume
+    def flux(self, normal: Expr, speed: Expr | float = 0, weight: Expr | float = 1) -> Expr:
+        """The flux along a three-component direction of any length.
+
+        It is ``weight × (F − speed × u)``, where the surface moves at a `speed`. That takes fewer
+        operations here than on the eight components afterwards.
+        """
+        v, field, total = self.velocity, self.magnetic_field, weight * self.total_pressure
+        vn, bn = self.normal_velocity(normal), weight * dot(field, normal)
+        crossing = weight * (vn - speed)
         return conserved(
-            mass_flux,
-            vn * self.momentum - bn * field + total * normal,
-            vn * field - bn * v,
-            vn * (self.energy + total) - bn * dot(v, field),
+            crossing * self.density,
+            crossing * self.momentum - bn * field + total * normal,
+            crossing * field - bn * v,
+            crossing * self.energy + total * vn - bn * dot(v, field),
         )
 
     def normal_velocity(self, normal: Expr) -> Expr:

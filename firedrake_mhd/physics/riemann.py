@@ -16,7 +16,7 @@ DEGENERACY = 1e-4
 def flux_rusanov(left: State, right: State, normal: Expr) -> Expr:
     """Local Lax–Friedrichs flux: the centred flux, damped at the fastest wave speed."""
     speed = max_value(left.signal_speed(normal), right.signal_speed(normal))
-    return 0.5 * (left.flux(normal) + right.flux(normal) - speed * (right.vector - left.vector))
+    return left.flux(normal, -speed, 0.5) + right.flux(normal, speed, 0.5)
 
 
 def flux_fallback(left: State, right: State, normal: Expr) -> Expr:
@@ -35,8 +35,7 @@ def flux_hll(left: State, right: State, normal: Expr) -> Expr:
     slowest, fastest = _davis_speeds(left, right, normal)
     sl, sr = min_value(slowest, 0), max_value(fastest, 0)
     share = sr / (sr - sl)
-    jump = right.vector - left.vector
-    return share * left.flux(normal) + (1 - share) * right.flux(normal) + (share * sl) * jump
+    return left.flux(normal, sl, share) + right.flux(normal, sr, 1 - share)
 
 
 def flux_hllc(left: State, right: State, normal: Expr) -> Expr:
