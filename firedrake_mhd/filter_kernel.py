@@ -13,15 +13,16 @@ from operator import mul
 
 import numpy as np
 from pymbolic.primitives import Comparison
-from ufl import And, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
+from ufl import And, Not, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.operators import each_product, multiply
 from firedrake_mhd.kernels.records import CellGeometry, Failure, equations_in
-from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
+from firedrake_mhd.physics import powers
+from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node, adiabat_of
 from firedrake_mhd.problem import Limits, Problem
 
 TOLERANCE = 1e-8
@@ -56,12 +57,13 @@ class CellFilter:
         self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
         self._pressures, self._adiabats = k.nodal(), k.nodal()
         self.least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
-        self._least_doubtful_entropy = k.reduction(MIN)
+        self._greatest_density, self._least_doubtful_entropy = k.reduction(MAX), k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
         self.greatest_entropy, self._has_range = k.reduction(MAX), problem.captures
         self._surface_share = problem.discretisation.surface_share
         self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
+        self._polynomial = k.variable(as_vector(powers.coefficients(self.equations.gamma)))
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
         """What `enforce` is to be given for He, from the least entropy nearby."""
@@ -70,9 +72,8 @@ class CellFilter:
     def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
         k = self.k
-        k.restart(self.least_density, self._mean_density, self.least_pressure)
-        if entropy:
-            k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
+        k.restart(self.least_density, self._greatest_density)
+        k.restart(self._mean_density, self.least_pressure)
         if self._core is not None:
             k.restart(self._core)
         with k.each(self.cell.node_count) as n:
@@ -80,24 +81,41 @@ class CellFilter:
             node = self.equations.node(vector)
             found = {
                 self.least_density: node.density,
+                self._greatest_density: node.density,
                 self._mean_density: self.geometry.weight(n) * node.density,
                 self.least_pressure: node.surest_pressure,
             }
-            stored = {self._pressures[n]: node.pressure}
+            stored = {self._pressures[n]: node.pressure, self._adiabats[n]: 0.0}
             if change:
                 stored[self.state[n]] = vector
-            if entropy:
-                found[self.least_entropy] = node.entropy
-                found[self._least_doubtful_entropy] = node.doubtful_entropy
-                if self._has_range:
-                    found[self.greatest_entropy] = node.entropy
-            stored[self._adiabats[n]] = node.adiabat if entropy else 0.0
             if self._core is not None:
                 share, surface = self._surface_share, k.table(self.cell.surface_weights)[n]
                 found[self._core] = (
                     (self.geometry.weight(n) - share * surface) / (1 - share) * vector
                 )
             k.accumulate(found, also=stored)
+        if entropy:
+            self.scan_entropy()
+
+    def scan_entropy(self) -> None:
+        """Add the entropy to the last `scan`. Only a steep cell needs a logarithm at each node."""
+        k, extremes = self.k, (self.least_density, self._greatest_density)
+        is_gentle = powers.is_within_reach(*extremes, self.equations.gamma)
+        with k.if_any(Not(is_gentle)), k.each(self.cell.node_count) as n:
+            k.set(self._adiabats[n], self.equations.node(self.state[n]).adiabat)
+        middle = k.variable(conditional(is_gentle, 0.5 * sum(extremes), 1.0))
+        at_middle = k.variable(adiabat_of(middle, self.equations.gamma))
+        k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
+        with k.each(self.cell.node_count) as n:
+            node = self.stored_node(n)
+            above, below = powers.relative_power(node.density, middle, list(self._polynomial))
+            adiabat = conditional(is_gentle, at_middle * above / below, node.adiabat)
+            node = replace(node, adiabat=adiabat)
+            found = {self.least_entropy: node.entropy}
+            found[self._least_doubtful_entropy] = node.doubtful_entropy
+            if self._has_range:
+                found[self.greatest_entropy] = node.entropy
+            k.accumulate(found, also={self._adiabats[n]: adiabat})
 
     def enforce(self, bound: Expr) -> None:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
@@ -137,7 +155,9 @@ class CellFilter:
                 k.set(self.factor, conditional(failing, 0.0, self.factor))
             else:
                 with k.only_if(Comparison(round_, "==", 0)):
-                    self._transform(cell.to_modes, self.state, lambda m, v: k.set(modes[m], v))
+                    with k.scope():
+                        values = self._halfway(cell.to_modes, self.state)
+                        multiply(k, cell.to_modes[-1], values, modes)
                 aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
                 is_late = ge(k.real(round_), rounds // 2)
                 hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
@@ -205,18 +225,12 @@ class CellFilter:
         verdict = conditional(lt(rooms[0], 0), float(Failure.DENSITY), float(Failure.PRESSURE))
         return margin, lambda node: margin(node, slack), at_mean, k.variable(verdict)
 
-    def _transform(
-        self, factors: list[np.ndarray], values: Array, store: Callable[[Scalar, Expr], None]
-    ) -> None:
-        k = self.k
-        with k.scope():
-            for matrix in factors[:-1]:
-                halfway = k.shared(self.cell.node_count, self.size)
-                with each_product(k, matrix, values) as (row, value):
-                    k.set(halfway[row], value)
-                values = halfway
-            with each_product(k, factors[-1], values) as (row, value):
-                store(row, value)
+    def _halfway(self, factors: list[np.ndarray], values: Array) -> Array:
+        """Apply all but the last of some matrices."""
+        for matrix in factors[:-1]:
+            values, before = self.k.shared(self.cell.node_count, self.size), values
+            multiply(self.k, matrix, before, values)
+        return values
 
     def _aim_as_function_of_f(
         self,
@@ -336,8 +350,5 @@ class CellFilter:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
                 moved = {} if is_even else {drift: self.geometry.mode_mean(m) * value}
                 k.accumulate(moved, also={damped[m]: value})
-
-            def store(n: Scalar, value: Expr) -> None:
+            with each_product(k, cell.to_nodes[-1], self._halfway(cell.to_nodes, damped)) as (n, value):
                 k.set(self.state[n], conditional(changed, mean - drift + value, self.state[n]))
-
-            self._transform(cell.to_nodes, damped, store)

@@ -74,7 +74,10 @@ def fused_stage(
         def powell(n: Scalar) -> Expr:
             return equations.powell_source(cell.state_at(n), div_b[n])
 
-        cell.weak_divergence(flux, face_flux, cell.size + 1, store)
+        def costly_parts(vector: Expr) -> list[Expr]:
+            return equations.costly_parts(equations.state(vector))
+
+        cell.weak_divergence(flux, face_flux, cell.size + 1, store, costly_parts)
         if waits:
             waiting, state = state, staged()
             with k.each(cell.nodes) as n:
@@ -247,7 +250,7 @@ class StageCell(Cell):
         def prepare_last() -> None:
             with k.only_if(self._is(Stage.LAST)):
                 k.set(bound, bounds.prepare(motion, widest))
-                cell_filter.scan(entropy=True)
+                cell_filter.scan_entropy()
 
         # The turns share one copy of the search: before any sources, after them, and after the
         # density has been evened.

@@ -6,7 +6,7 @@ array interleaves them: entry ``i`` of lane ``l`` is at ``i * lanes + l``.
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -98,6 +98,7 @@ class KernelBuilder(ABC):
         self._tables: dict[bool, list[np.ndarray]] = {False: [], True: []}
         self._placed: dict[tuple, Array] = {}
         self._reductions: dict[Slot, Reduction] = {}
+        self._stored: list[tuple[Expr, Expr]] = []
         self._own_functions: Mapping[str, Any] = {}
         self._numbers = count()
         self._scratch_used = self._scratch_rows = 0
@@ -240,6 +241,14 @@ class KernelBuilder(ABC):
         for place, value in zip(places, values, strict=True):
             self._emit(place, value)
 
+    @contextmanager
+    def knowing(self, values: Sequence[Expr], slot: Slot) -> Iterator[None]:
+        """Inside, some scalars are read from a slot rather than computed again."""
+        before = self._stored
+        self._stored = [*before, *zip(values, slot, strict=True)]
+        yield
+        self._stored = before
+
     def reduction(self, kind: Reduction, components: int | None = None) -> Slot:
         """A variable that `accumulate` fills over the next `each` loop."""
         slot = self.variable(kind.start((components,) if components else ()))
@@ -337,4 +346,5 @@ class KernelBuilder(ABC):
                 raise pointwise.NotPointwiseError(f"a kernel cannot read the function {constant}")
             return (constant if isinstance(constant, Slot) else self.parameter(constant)).places
 
-        return pointwise.lower([as_ufl(v) for v in values], places_of, self._let, targets or ())
+        expressions = [as_ufl(v) for v in values]
+        return pointwise.lower(expressions, places_of, self._let, targets or (), self._stored)

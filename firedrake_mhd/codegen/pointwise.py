@@ -59,11 +59,18 @@ class _Scalariser:
     def __init__(self) -> None:
         self.known: dict[tuple, gem.Node] = {}
         self.shared: dict[gem.Node, gem.Node] = {}
+        self._stand_ins: dict[gem.Node, gem.Node] = {}
+
+    def replace(self, node: gem.Node, stand_in: gem.Node) -> None:
+        """From now on, take one scalar wherever the other would be computed."""
+        self._stand_ins[self(node, (), {})] = self(stand_in, (), {})
+        self.known.clear()
 
     def __call__(self, node: gem.Node, entry: tuple[int, ...], indices: dict) -> gem.Node:
         key = id(node), entry, tuple(indices[index] for index in node.free_indices)
         if key not in self.known:
             scalar = self._unroll(node, entry, indices)
+            scalar = self._stand_ins.get(scalar, scalar)
             self.known[key] = self.shared.setdefault(scalar, scalar)
         return self.known[key]
 
@@ -97,6 +104,7 @@ def lower(
     values_of: Callable[[Expr], Sequence[Scalar]],
     let: Callable[[Scalar], Scalar],
     targets: Sequence[Scalar] = (),
+    stored: Sequence[tuple[Expr, Expr]] = (),
 ) -> list[list[Scalar]]:
     """Lower UFL expressions whose only terminals are literals, ``Constant``s and coefficients.
 
@@ -110,6 +118,9 @@ def lower(
         Stores a value in a new temporary, and returns that temporary.
     targets
         Where the components will be stored, in order. What they overwrite is read first.
+    stored
+        Scalars that need not be computed, each with the terminal that holds it. One that is part
+        of another comes before it.
 
     Returns
     -------
@@ -118,10 +129,13 @@ def lower(
     """
     translator, scalarise = _Translator(values_of), _Scalariser()
     cache: dict = {}
-    trees = [
-        map_expr_dag(translator, remove_complex_nodes(apply_algebra_lowering(e)), vcache=cache)
-        for e in expressions
-    ]
+
+    def translate(e: Expr) -> gem.Node:
+        return map_expr_dag(translator, remove_complex_nodes(apply_algebra_lowering(e)), vcache=cache)
+
+    trees, pairs = list(map(translate, expressions)), [list(map(translate, p)) for p in stored]
+    for pair in pairs:
+        scalarise.replace(*pair)
     scalars = [[scalarise(tree, entry, {}) for entry in np.ndindex(tree.shape)] for tree in trees]
 
     roots = [scalar for components in scalars for scalar in components]

@@ -1,5 +1,7 @@
 """What a stage makes of an equilibrium, kept so that it can be taken off again."""
 
+from collections.abc import Callable
+
 from ufl import conditional, gt, zero
 from ufl.core.expr import Expr
 
@@ -31,6 +33,12 @@ class Balance:
         if self._values is None:
             return zero(self._size)
         return self._cell.equations.carried(self._values[n], self._cell.state_at(n))
+
+    def record(self, term: Callable[[Scalar], Expr]) -> None:
+        """For a term that a stage may skip, in place of `less`."""
+        if self._values is not None:
+            with self._k.if_any(self._is_recording), self._k.each(self._cell.nodes) as n:
+                self._k.set(self._values[n], term(n))
 
     def less(self, n: Scalar, value: Expr) -> Expr:
         """The difference at a node. This emits statements, so it belongs in a loop over nodes."""

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.kernels.memo import Memo
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.records import CellGeometry, Report, equations_in
 from firedrake_mhd.kernels.rings import RingTerms
@@ -50,9 +51,13 @@ class Cell:
         """At a node."""
         return self.equations.state(self.current[n])
 
+    def node_at(self, j: Scalar) -> Scalar:
+        """The node inside a face point."""
+        return self.k.index(self.k.table(self.reference.face_nodes.ravel())[j])
+
     def inner(self, j: Scalar) -> Slot:
-        """The state inside a face point."""
-        return self.current[self.k.index(self.k.table(self.reference.face_nodes.ravel())[j])]
+        """The state there."""
+        return self.current[self.node_at(j)]
 
     def behind(self, j: Scalar) -> Slot:
         """The state outside a face point."""
@@ -67,8 +72,12 @@ class Cell:
         face_flux: Callable[[State, State, Expr], Expr],
         width: int,
         store: Callable[[Scalar, Expr], None],
+        costly_parts: Callable[[Expr], list[Expr]] | None = None,
     ) -> None:
-        """Hand `store` minus the DG divergence of a flux of `width` components at each node."""
+        """Hand `store` minus the DG divergence of a flux of `width` components at each node.
+
+        The `costly_parts` of each node's state are computed once, with its flux.
+        """
         k, reference, geometry = self.k, self.reference, self.geometry
         first_face = reference.dimension * self.nodes
         with k.scope():
@@ -77,6 +86,7 @@ class Cell:
             outer, first_outer = fluxes, first_face
             if width < self.size:
                 outer, first_outer = k.shared(reference.face_point_count, self.size), 0
+            memo = Memo(k, self.nodes, self.size, None if geometry.has_rings else costly_parts)
             with k.each(reference.face_point_count) as j:
                 k.set(outer[first_outer + j, : self.size], self.behind(j))
             rings = None
@@ -86,16 +96,21 @@ class Cell:
             else:
                 with k.each(self.nodes) as n:
                     state, metric = self.state_at(n), enumerate(geometry.metric(n))
-                    k.update({fluxes[r * self.nodes + n]: flux(state, m) for r, m in metric})
+                    found = {fluxes[r * self.nodes + n]: flux(state, m) for r, m in metric}
+                    k.update(found | memo.note(n, self.current[n]))
             with k.each(reference.face_point_count) as j:
-                own, other = self.inner(j), outer[first_outer + j, : self.size]
-                normal, area = geometry.face(j)
-                value = area * face_flux(
-                    self.equations.state(own), self.equations.state(other), normal
-                )
-                k.set(fluxes[first_face + j], value)
+                n, (normal, area) = self.node_at(j), geometry.face(j)
+                own, other = self.current[n], outer[first_outer + j, : self.size]
+                sides = map(self.equations.state, (own, other))
+                with memo.recall(n, own):
+                    k.set(fluxes[first_face + j], area * face_flux(*sides, normal))
                 self.prefetch(j)
-            self._diverge(fluxes, rings.add if rings else store)
+
+            def store_recalling(n: Scalar, rates: Expr) -> None:
+                with memo.recall(n, self.current[n]):
+                    store(n, rates)
+
+            self._diverge(fluxes, rings.add if rings else store_recalling)
             if rings:
                 rings.finish(fluxes.from_row(first_face), store)
 

@@ -1,7 +1,8 @@
 """Products of a reference-cell matrix with a cell's values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from math import ceil
 
 import numpy as np
@@ -13,8 +14,17 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.meshes.lines import Lines, lines_of
 
-#: A dense product of fewer terms gains nothing from tiles.
-LEAST_TILED_WIDTH = int(__import__("os").environ.get("TW", 8))
+#: A tile has up to so many components. With four rows and a weight, they fill AVX2's registers.
+TILE_WIDTH = 3
+
+
+def multiply(k: KernelBuilder, matrix: np.ndarray, values: Array, products: Array) -> None:
+    """Store ``matrix @ values``."""
+    if blocked := _blocked(k, matrix, values, None):
+        blocked(products)
+        return
+    with each_product(k, matrix, values) as (row, value):
+        k.set(products[row], value)
 
 
 @contextmanager
@@ -27,12 +37,12 @@ def each_product(
     a node, which makes this a sum-factorised product. If the matrix acts along several axes, `axes`
     gives that of each column.
     """
-    with k.scope():
-        products = _blocked_product(k, matrix, values, axes) if k.accumulators else None
-        if products is not None:
+    if blocked := _blocked(k, matrix, values, axes):
+        with k.scope():
+            blocked(products := k.shared(len(matrix), values.columns))
             with k.each(len(matrix)) as row:
                 yield row, products[row]
-            return
+        return
     rows, width = len(matrix), _width(matrix)
     columns = np.sort(np.argsort(matrix == 0, axis=1, kind="stable")[:, :width], axis=1)
     # Stored term by term, so that a GPU's neighbouring work-items read neighbouring entries.
@@ -50,22 +60,23 @@ def _width(matrix: np.ndarray) -> int:
     return max(1, int((matrix != 0).sum(axis=1).max()))
 
 
-def _blocked_product(
+def _blocked(
     k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None
-) -> Array | None:
-    """``matrix @ values`` such that each load serves several rows, if the matrix allows that."""
-    if not values.columns:
+) -> Callable[[Array], None] | None:
+    """A way to store ``matrix @ values`` in which each load serves several rows, if there is one."""
+    if not (k.accumulators and values.columns):
         return None
-    if __import__("os").environ.get("LN", "1")=="1" and (parts := lines_of(matrix, axes)):
-        return _line_product(k, parts, values, values.columns)
+    if parts := lines_of(matrix, axes):
+        return partial(_line_product, k, parts, values, values.columns)
     if _width(matrix) >= max(int(__import__("os").environ.get("TW", 8)), matrix.shape[1] / 2):
-        return _tiled_product(k, matrix, values, values.columns)
+        return partial(_tiled_product, k, matrix, values, values.columns)
     return None
 
 
-def _line_product(k: KernelBuilder, parts: list[Lines], values: Array, columns: int) -> Array:
+def _line_product(
+    k: KernelBuilder, parts: list[Lines], values: Array, columns: int, products: Array
+) -> None:
     """One line and component at a time, with the block's entries as literals."""
-    products = k.shared(parts[0].rows.size, columns)
     for part in parts:
         with k.repeat(len(part.rows)) as line:
             targets, sources = (
@@ -79,12 +90,12 @@ def _line_product(k: KernelBuilder, parts: list[Lines], values: Array, columns: 
                     place = products[target, c]
                     sums[place] = sum(terms, 0 if part is parts[0] else place)
                 k.update(sums)
-    return products
 
 
-def _tiled_product(k: KernelBuilder, matrix: np.ndarray, values: Array, columns: int) -> Array:
+def _tiled_product(
+    k: KernelBuilder, matrix: np.ndarray, values: Array, columns: int, products: Array
+) -> None:
     """In tiles of rows and components, which stay in registers."""
-    products = k.shared(len(matrix), columns)
 
     def tiles(first_row: int, height: int, count: int, first: int, width: int, strips: int) -> None:
         block = matrix[first_row : first_row + height * count]
@@ -100,11 +111,9 @@ def _tiled_product(k: KernelBuilder, matrix: np.ndarray, values: Array, columns:
                     k.set(total, total + entries[tile * terms + term, i] * operand)
             k.update({target[first_row + tile * height + i]: t for i, t in enumerate(totals)})
 
-    W = int(__import__("os").environ.get("W", 3))
-    for first, width, strips in _cuts(columns, W):
+    for first, width, strips in _cuts(columns, TILE_WIDTH):
         for cut in _cuts(len(matrix), k.accumulators // width):
             tiles(*cut, first, width, strips)
-    return products
 
 
 def _cuts(length: int, most: int) -> list[tuple[int, int, int]]:

@@ -20,17 +20,19 @@ def add_needed_powell(
 
     Without the term, ``∇·B`` takes ``(v·B) ∇·B`` from the heat, which only matters at low β.
     """
-    k, size = cell.k, cell.size
-    mean, term = k.reduction(SUM, size), k.reduction(SUM, size)
-    with k.each(cell.nodes) as n:
-        weight = cell.geometry.weight(n)
-        k.accumulate({mean: weight * state[n], term: weight * balance.less(n, powell(n))})
-    node, whole = cell.equations.node(mean), cell.equations.node(mean + step * term).pressure
-    without, needed = node.pressure, ENTROPY_SHARE * cell.least_entropy_nearby() * node.adiabat
-    # The pressure is concave, so the straight line between the two is a lower bound.
-    lacking = max_value(needed - without, 0)
-    share = min_value(lacking / max_value(whole - without, 1e-300), 1)
-    share = k.variable(conditional(gt(whole, without), share, 0.0))
-    with k.if_any(gt(share, 0)), k.each(cell.nodes) as n:
-        k.set(state[n], state[n] + (share * step) * (powell(n) - balance.steady(n)))
+    k, share = cell.k, cell.k.variable(0.0)
+    balance.record(powell)
+    mean = cell.mean(state)
+    node = cell.equations.node(mean)
+    needed = ENTROPY_SHARE * cell.least_entropy_nearby() * node.adiabat
+    lacking = k.variable(max_value(needed - node.pressure, 0))
+    with k.if_any(gt(lacking, 0)):
+        term = k.reduction(SUM, cell.size)
+        with k.each(cell.nodes) as n:
+            k.accumulate({term: cell.geometry.weight(n) * (powell(n) - balance.steady(n))})
+        gain = cell.equations.node(mean + step * term).pressure - node.pressure
+        # The pressure is concave, so the straight line between the two is a lower bound.
+        k.set(share, conditional(gt(gain, 0), min_value(lacking / max_value(gain, 1e-300), 1), 0.0))
+        with k.each(cell.nodes) as n:
+            k.set(state[n], state[n] + (share * step) * (powell(n) - balance.steady(n)))
     return share

@@ -40,8 +40,11 @@ class Cleaned(IdealMHD):
         """c: the most that costs no steps in a square or a cube, whichever way the gas flows."""
         if self.rests:
             return zero()
-        along_mesh = sum(state.velocity[i] * state.velocity[i] for i in range(self.dimension))
-        return state.least_fast_speed + sqrt(along_mesh) / self.dimension
+        along_mesh = sum(state.momentum[i] * state.momentum[i] for i in range(self.dimension))
+        return state.least_fast_speed + sqrt(along_mesh) * state.specific_volume / self.dimension
+
+    def costly_parts(self, state: State) -> list[Expr]:
+        return super().costly_parts(state) + ([] if self.rests else [self.speed(state)])
 
     def flux(self, state: State, direction: Expr) -> Expr:
         cleaning = _flux(self._potential(state), direction, dot(state.magnetic_field, direction))

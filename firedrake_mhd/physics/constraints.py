@@ -98,7 +98,7 @@ class Node:
         """Evaluate a state."""
         density = _positive(state.density)
         safe = State(as_vector([density, *(state.vector[i] for i in range(1, 8))]), state.gamma)
-        return cls(state.density, safe.pressure, state.energy, exp(state.gamma * ln(density)))
+        return cls(state.density, safe.pressure, state.energy, adiabat_of(density, state.gamma))
 
     @property
     def entropy(self) -> Expr:
@@ -129,6 +129,11 @@ class Node:
             self.surest_pressure - pressure_floor, self.doubtful_pressure - bound * self.adiabat
         )
         return self.density - density_floor, _positive(self.density) * pressure_room
+
+
+def adiabat_of(density: Expr, gamma: Expr | float) -> Expr:
+    """``ρ^γ``."""
+    return exp(gamma * ln(density))
 
 
 def _positive(density: Expr) -> Expr:

@@ -73,7 +73,7 @@ class State(Variable):
     @cached_property
     def kinetic_energy(self) -> Expr:
         """``ρ|v|²/2``."""
-        return 0.5 * dot(self.momentum, self.velocity)
+        return (0.5 * dot(self.momentum, self.momentum)) * self.specific_volume
 
     @cached_property
     def magnetic_pressure(self) -> Expr:
@@ -102,14 +102,14 @@ class State(Variable):
         It is ``weight × (F − speed × u)``, where the surface moves at a `speed`. That takes fewer
         operations here than on the eight components afterwards.
         """
-        v, field, total = self.velocity, self.magnetic_field, weight * self.total_pressure
+        momentum, field, total = self.momentum, self.magnetic_field, weight * self.total_pressure
         vn, bn = self.normal_velocity(normal), weight * dot(field, normal)
-        crossing = weight * (vn - speed)
+        crossing, pull = weight * (vn - speed), bn * self.specific_volume
         return conserved(
             crossing * self.density,
-            crossing * self.momentum - bn * field + total * normal,
-            crossing * field - bn * v,
-            crossing * self.energy + total * vn - bn * dot(v, field),
+            crossing * momentum - bn * field + total * normal,
+            crossing * field - pull * momentum,
+            crossing * self.energy + total * vn - pull * dot(momentum, field),
         )
 
     def normal_velocity(self, normal: Expr) -> Expr:

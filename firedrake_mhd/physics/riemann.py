@@ -34,8 +34,7 @@ def flux_hll(left: State, right: State, normal: Expr) -> Expr:
     """Harten–Lax–van Leer flux: one mean state between the two fastest waves."""
     slowest, fastest = _davis_speeds(left, right, normal)
     sl, sr = min_value(slowest, 0), max_value(fastest, 0)
-    share = sr / (sr - sl)
-    return left.flux(normal, sl, share) + right.flux(normal, sr, 1 - share)
+    return (1 / (sr - sl)) * (left.flux(normal, sl, sr) + right.flux(normal, sr, -sl))
 
 
 def flux_hllc(left: State, right: State, normal: Expr) -> Expr:

@@ -78,6 +78,10 @@ class IdealMHD:
         rest = [rate[c] for c in range(self.first_tracer)]
         return joined(rest, [rate[0] * c for c in self.fractions(state).values()])
 
+    def costly_parts(self, state: State) -> list[Expr]:
+        """What the fluxes of a state have in common, and a kernel does well to compute once."""
+        return [state.specific_volume, state.pressure]
+
     def flux(self, state: State, direction: Expr) -> Expr:
         """Along a three-component direction of any length."""
         return state.flux(direction)

@@ -89,12 +89,17 @@ class Host(Device):
         return ForestExchange(forest, level)
 
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
-        batches = buffer.reshape(-1, rows, self.lanes)
+        # NumPy is quick only along long rows, so several batches make one.
+        count = len(buffer) // (rows * self.lanes)
+        together = max(n for n in range(1, 33) if count % n == 0)
+        long_rows = buffer.reshape(-1, together * rows * self.lanes)
 
         def combine() -> np.ndarray:
             with np.errstate(all="ignore"):
-                largest = batches[:, :first_sum].max(axis=0, initial=-np.inf).max(axis=1)
-                return np.concatenate([largest, batches[:, first_sum:].sum(axis=0).sum(axis=1)])
+                largest = long_rows.max(axis=0, initial=-np.inf).reshape(-1, rows, self.lanes)
+                sums = long_rows.sum(axis=0).reshape(-1, rows, self.lanes)
+                parts = largest[:, :first_sum].max(axis=(0, 2)), sums[:, first_sum:].sum(axis=(0, 2))
+            return np.concatenate(parts)
 
         return combine
 
