@@ -24,7 +24,7 @@ DEEPENING = 0.02
 def fresh_range(cell_filter: CellFilter) -> Expr:
     """The range and spread of a cell that has no past, as of the filter's last scan."""
     least, greatest = cell_filter.least_entropy, cell_filter.greatest_entropy
-    return as_vector(entropy_range.narrowed(least, greatest, least, greatest))
+    return as_vector([least, greatest, entropy_range.spread_of(least, greatest)])
 
 
 def widened(summary: Expr, factor: Expr) -> Expr:
@@ -65,7 +65,7 @@ class Bounds:
         k.set(self._range, as_vector([lower, max_value(upper, entropy)]))
         lower, upper = min_value(self._range[0], entropy), self._range[1]
         least_spread = reduce(min_value, cell.nearby(Summary.SPREAD))
-        slack = entropy_range.slack(centre, motion, least_spread, cell.reference.degree)
+        slack = entropy_range.slack(centre, motion, self._filter.least_pressure, least_spread, cell.reference.degree)
         slack, tolerance = min_value(slack, 1e30), self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
         k.update({self._allowed: allowed, self._density: mean[0], self._velocity: centre.velocity})
@@ -102,22 +102,44 @@ class Bounds:
         A contact's overshoot is one of density alone. Filtering it would smear the other waves.
         """
         cell, k, state = self._cell, self._cell.k, self._state
-        share, velocity = k.reduction(MAX), self._velocity
+        moves, mean = k.nodal(), self._density
+        # Of the nodes under the mean and those over it: the mass that must move, and the rest.
+        moved, left = k.reduction(SUM, 2), k.reduction(SUM, 2)
         with k.each(cell.nodes) as n:
-            node, gamma = self._filter.stored_node(n), cell.equations.gamma
-            lower, upper = self._allowed
-            for_entropy = entropy_range.evening(node, self._density, lower, upper, gamma)
-            lacking, room = self._thinnest - node.density, self._density - node.density
-            for_density = conditional(gt(lacking, 0), lacking / max_value(room, 1e-300), 0.0)
-            k.accumulate({share: max_value(for_entropy, for_density)})
-        k.set(self.kept, conditional(gt(share, 0), 1 - share, 1.0))
+            node, weight = self._filter.stored_node(n), cell.geometry.weight(n)
+            share = entropy_range.evening(node, mean, *self._allowed, cell.equations.gamma)
+            room = mean - node.density
+            move = max_value(share * room, self._thinnest - node.density)
+            move = conditional(gt(room, 0), move, share * room)
+            found = {moved: weight * _by_sign(move), left: weight * _by_sign(room - move)}
+            k.accumulate(found, also={moves[n]: move})
+        surplus = moved[0] - moved[1]
+        following = k.variable(
+            as_vector([_share(-surplus, left[0]), _share(surplus, left[1])])
+        )
+        # Nothing, unless some nodes have negative weights.
+        rest = k.variable((surplus + following[0] * left[0] - following[1] * left[1]) / mean)
+        k.set(self.kept, 1 - _share(max_value(moved[0], moved[1]), moved[0] + left[0]))
         with carrying_tracers(cell, state), k.each(cell.nodes) as n:
-            _add_mass(cell, state, n, share * (self._density - state[n, 0]), velocity)
+            after = state[n, 0] + moves[n]
+            room = mean - after
+            mass = moves[n] + conditional(gt(room, 0), *following) * room - rest * state[n, 0]
+            _add_mass(cell, state, n, mass, self._velocity)
 
     def handed_on(self) -> Expr:
         """The range and spread for the next step, as of the filter's last scan."""
         extremes = self._filter.least_entropy, self._filter.greatest_entropy
-        return as_vector(entropy_range.narrowed(self._range[0], self._range[1], *extremes))
+        spread = self._cell.summary[Summary.SPREAD.value] if entropy_range.OWN else reduce(min_value, self._cell.nearby(Summary.SPREAD))
+        kept = entropy_range.narrowed(self._range[0], self._range[1], *extremes, spread)
+        return as_vector([*kept, entropy_range.spread_of(*extremes)])
+
+
+def _by_sign(value: Expr) -> Expr:
+    return as_vector([max_value(value, 0), max_value(-value, 0)])
+
+
+def _share(part: Expr, whole: Expr) -> Expr:
+    return conditional(gt(part, 0), part / max_value(whole, part + 1e-300), 0.0)
 
 
 def _add_mass(cell: Cell, state: Array, n: Expr, mass: Expr, velocity: Slot) -> None:

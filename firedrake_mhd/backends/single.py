@@ -49,7 +49,7 @@ def survey(k: KernelBuilder, problem: Problem) -> None:
 def sense_cells(k: KernelBuilder, problem: Problem) -> None:
     """Fill the summary as a step's first stage would."""
     cell = Cell(k, problem)
-    k.set(cell.result_summary, joined([cell.summary[row] for row in range(3)], sense(cell)))
+    k.set(cell.result_summary, joined([cell.summary[row] for row in range(2)], sense(cell)))
 
 
 def sensor(k: KernelBuilder, problem: Problem) -> None:

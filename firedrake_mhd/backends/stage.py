@@ -232,7 +232,7 @@ class StageCell(Cell):
         k, state = self.k, cell_filter.state
         k.set(self.result_summary, self.summary)
         with k.only_if(self._is(Stage.FIRST)):
-            rows = self.result.view(self.entropy_row + Summary.NOISE.value, 2)
+            rows = self.result.view(self.entropy_row + Summary.SPREAD.value, 3)
             k.set(rows[0], sense(self))
         motion = k.variable(0.0)
         with k.only_if(self._is(Stage.LAST)):
@@ -270,7 +270,7 @@ class StageCell(Cell):
                 with k.only_if(Comparison(turn, "==", 0)):
                     k.set(flattened, cell_filter.failure)
                     k.set(widest, self._widening(cell_filter, add_sources))
-                    k.set(self.result_range, widened(self.summary, widest))
+                    k.set(self.result_range, widened(self.result_summary, widest))
                     prepare_last()
         with k.only_if(self._is(Stage.LAST)):
             k.set(self.result_range, bounds.handed_on())

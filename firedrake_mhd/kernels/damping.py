@@ -10,16 +10,17 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.summary import Summary
-from firedrake_mhd.physics.smoothness import VISCOSITY, Size, noise_level, viscous_speed
+from firedrake_mhd.physics.smoothness import VISCOSITY, Size, noise_level, smooth_spread, viscous_speed
 from firedrake_mhd.problem import Limits
 
 
 def sense(cell: Cell) -> Expr:
-    """The last two rows of the `Summary`, from a stage's input."""
+    """The last three rows of the `Summary`, from a stage's input."""
     mean = cell.mean()
     jumps, nearby = cell.jumps(mean), reduce(max_value, cell.nearby(Summary.NOISE))
     noise = noise_level(jumps, cell.equations.state(mean), nearby)
-    return as_vector([noise, sqrt(jumps.motion)])
+    spread = smooth_spread(cell.summary[Summary.SPREAD.value], jumps, cell.reference.degree)
+    return as_vector([spread, noise, sqrt(jumps.motion)])
 
 
 def speed_of(cell: Cell, mean: Slot, variation: Size) -> Slot:

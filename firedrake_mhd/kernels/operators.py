@@ -14,6 +14,8 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.meshes.lines import Lines, lines_of
 
+#: Tiles cost a stage 5% at 10 terms and 1% at 20, on simplices. At 32 they gain.
+LEAST_TILED_WIDTH = 24
 #: A tile has up to so many components. With four rows and a weight, they fill AVX2's registers.
 TILE_WIDTH = 3
 
@@ -68,7 +70,7 @@ def _blocked(
         return None
     if parts := lines_of(matrix, axes):
         return partial(_line_product, k, parts, values, values.columns)
-    if _width(matrix) >= max(int(__import__("os").environ.get("TW", 8)), matrix.shape[1] / 2):
+    if _width(matrix) >= max(LEAST_TILED_WIDTH, matrix.shape[1] / 2):
         return partial(_tiled_product, k, matrix, values, values.columns)
     return None
 

@@ -22,7 +22,7 @@ HIDDEN_SHARE = 0.5
 ENTROPY_SHARE = 0.5
 
 
-def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
+def slack(mean: State, motion: Expr, least_pressure: Expr, least_spread: Expr, degree: int) -> Expr:
     """The factor by which a node's entropy may be outside the range.
 
     `motion` is that of the cell's variation, as `smoothness.Size` measures it.
@@ -30,18 +30,22 @@ def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
     A smooth peak can hide between the nodes, by a share of the cell's spread that falls with the
     degree. All the cells round a peak have such a spread, while beside a contact one has none.
     """
-    heat = HEATING * mean.density * motion / max_value(mean.pressure, 1e-300)
-    return 1 + LEAST_SLACK + heat + HIDDEN_SHARE / degree * least_spread
+    pressure = max_value(mean.pressure, 1e-300)
+    heat = min_value(HEATING * mean.density * motion / pressure, 1e30)
+    dip = 1 - min_value(max_value(least_pressure / pressure, 0), 1)
+    return 1 + LEAST_SLACK + heat * heat / (1 + heat) + CC * dip * dip + HIDDEN_SHARE / degree * least_spread
 
 
-def narrowed(lower: Expr, upper: Expr, least: Expr, greatest: Expr) -> tuple[Expr, Expr, Expr]:
-    """What a cell hands on of a range, given its nodes' extremes, and the spread of those.
+CC, OWN, MARGIN = 10, 1, 0.5
 
-    It keeps half its spread in hand, for gas that enters a neighbour by a corner.
-    """
-    spread = min_value(greatest / max_value(least, 1e-100) - 1, 1e100)
-    margin = 1 + spread / 2
-    return max_value(lower, least / margin), min_value(upper, greatest * margin), spread
+
+def spread_of(least: Expr, greatest: Expr) -> Expr:
+    return min_value(greatest / max_value(least, 1e-100) - 1, 1e100)
+
+
+def narrowed(lower: Expr, upper: Expr, least: Expr, greatest: Expr, spread: Expr) -> tuple[Expr, Expr]:
+    margin = 1 + MARGIN * spread
+    return max_value(lower, least / margin), min_value(upper, greatest * margin)
 
 
 def widening(before: Node, after: Node, gamma: Expr) -> Expr:

@@ -55,6 +55,15 @@ def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
     return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
+def smooth_spread(spread: Expr, jumps: Size, degree: int) -> Expr:
+    """A cell's spread of entropy over its greatest, as far as it resolves its density."""
+    share = spread / (1 + spread)
+    return share * _exceeds((THETA * 9 / degree**2 * share) ** 2, jumps.density)
+
+
+THETA = 0.02
+
+
 def viscous_speed(jump: Expr, variation: Size, noise: Expr, mean: State, degree: int) -> Expr:
     """An unresolved cell's `jump` in velocity, and more where it varies by under the `noise`.
 
