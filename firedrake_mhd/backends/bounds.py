@@ -64,14 +64,17 @@ class Bounds:
         lower = min_value(lower, entropy / entropy_range.ENTROPY_SHARE)
         k.set(self._range, as_vector([lower, max_value(upper, entropy)]))
         lower, upper = min_value(self._range[0], entropy), self._range[1]
-        least_spread = reduce(min_value, cell.nearby(Summary.SPREAD))
-        slack = entropy_range.slack(centre, motion, self._filter.least_pressure, least_spread, cell.reference.degree)
+        slack = entropy_range.slack(centre, motion, self._least_spread(), cell.reference.degree)
         slack, tolerance = min_value(slack, 1e30), self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
         k.update({self._allowed: allowed, self._density: mean[0], self._velocity: centre.velocity})
         is_wanted = And(gt(self._filter.limits.density_share, 0), gt(upper, tolerance))
         k.set(self._thinnest, conditional(is_wanted, self._least_density(), 0.0))
         return self._filter.entropy_bound(entropy_range.ENTROPY_SHARE * lower)
+
+    def _least_spread(self) -> Expr:
+        """A ghost's is huge, and so may be that in a checkpoint."""
+        return reduce(min_value, self._cell.nearby(Summary.SPREAD), 1)
 
     def _least_density(self) -> Expr:
         cell, k = self._cell, self._cell.k
@@ -126,12 +129,11 @@ class Bounds:
             mass = moves[n] + conditional(gt(room, 0), *following) * room - rest * state[n, 0]
             _add_mass(cell, state, n, mass, self._velocity)
 
-    def handed_on(self) -> Expr:
+    def handed_on(self, stirred: Expr) -> Expr:
         """The range and spread for the next step, as of the filter's last scan."""
         extremes = self._filter.least_entropy, self._filter.greatest_entropy
-        spread = self._cell.summary[Summary.SPREAD.value] if entropy_range.OWN else reduce(min_value, self._cell.nearby(Summary.SPREAD))
-        kept = entropy_range.narrowed(self._range[0], self._range[1], *extremes, spread)
-        return as_vector([*kept, entropy_range.spread_of(*extremes)])
+        kept = entropy_range.narrowed(*self._range, *extremes, self._least_spread())
+        return as_vector([*kept, entropy_range.spread_of(*extremes, stirred)])
 
 
 def _by_sign(value: Expr) -> Expr:

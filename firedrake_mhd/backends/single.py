@@ -8,7 +8,7 @@ from firedrake_mhd.backends.bounds import fresh_range
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.damping import sense, speed_of
+from firedrake_mhd.kernels.damping import sense, speed_of, stirring_of
 from firedrake_mhd.kernels.records import Report
 from firedrake_mhd.physics.equations import centred_field
 from firedrake_mhd.physics.smoothness import RELAXATION, relaxation
@@ -49,7 +49,7 @@ def survey(k: KernelBuilder, problem: Problem) -> None:
 def sense_cells(k: KernelBuilder, problem: Problem) -> None:
     """Fill the summary as a step's first stage would."""
     cell = Cell(k, problem)
-    k.set(cell.result_summary, joined([cell.summary[row] for row in range(2)], sense(cell)))
+    k.set(cell.result_summary, joined([cell.summary[row] for row in range(3)], sense(cell)))
 
 
 def sensor(k: KernelBuilder, problem: Problem) -> None:
@@ -62,7 +62,7 @@ def sensor(k: KernelBuilder, problem: Problem) -> None:
         mean = cell.mean()
         jumps, variation = cell.jumps(mean), cell.variation(cell.current, mean)
         share = relaxation(jumps, variation, cell.equations.state(mean), cell.reference.degree)
-        speed = speed_of(cell, mean, variation)
+        speed = speed_of(cell, mean, variation, stirring_of(cell, cell.current, mean, variation))
         readings = [bound((1 - share) * least), bound((1 - RELAXATION) * least), speed]
     k.update({cell.result[row.value]: readings[row] for row in Reading})
 

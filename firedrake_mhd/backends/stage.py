@@ -16,7 +16,7 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.balance import TERMS, Balance
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of
+from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of, stirring_of
 from firedrake_mhd.kernels.diffusion import Diffuse
 from firedrake_mhd.kernels.powell import add_needed_powell
 from firedrake_mhd.kernels.records import Failure, Report, Stage
@@ -232,14 +232,14 @@ class StageCell(Cell):
         k, state = self.k, cell_filter.state
         k.set(self.result_summary, self.summary)
         with k.only_if(self._is(Stage.FIRST)):
-            rows = self.result.view(self.entropy_row + Summary.SPREAD.value, 3)
+            rows = self.result.view(self.entropy_row + Summary.NOISE.value, 2)
             k.set(rows[0], sense(self))
-        motion = k.variable(0.0)
+        motion, stirred = k.variable(0.0), k.variable(0.0)
         with k.only_if(self._is(Stage.LAST)):
             mean = self.mean(state)
             variation = self.variation(state, mean)
-            k.set(motion, variation.motion)
-            distance = speed_of(self, mean, variation) * self.stage[Stage.SPAN.value]
+            k.update({motion: variation.motion, stirred: stirring_of(self, state, mean, variation)})
+            distance = speed_of(self, mean, variation, stirred) * self.stage[Stage.SPAN.value]
             with carrying_tracers(self, state), self._departure(state):
                 damp_modes(self, state, distance)
         share = self._add_powell(cell_filter, powell)
@@ -270,10 +270,10 @@ class StageCell(Cell):
                 with k.only_if(Comparison(turn, "==", 0)):
                     k.set(flattened, cell_filter.failure)
                     k.set(widest, self._widening(cell_filter, add_sources))
-                    k.set(self.result_range, widened(self.result_summary, widest))
+                    k.set(self.result_range, widened(self.summary, widest))
                     prepare_last()
         with k.only_if(self._is(Stage.LAST)):
-            k.set(self.result_range, bounds.handed_on())
+            k.set(self.result_range, bounds.handed_on(stirred))
         return Outcome(factor * bounds.kept, flattened, share)
 
     def _is(self, flag: Stage) -> Comparison:

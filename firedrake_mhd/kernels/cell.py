@@ -1,6 +1,7 @@
 """A kernel's view of one cell of a level, and the DG divergence on it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
@@ -180,6 +181,14 @@ class Cell:
         return self._size(
             count, lambda j: self.behind(j) - self.inner(j), mean, lambda _: 1 / count
         )
+
+    def finest_density(self, state: Array, mean: Slot) -> Expr:
+        """The mean square of ``δρ/ρ`` in the modes of the highest degree."""
+        total, density = self.k.reduction(SUM), replace(state, columns=None)
+        for matrix in self.reference.finest_modes:
+            with each_product(self.k, matrix, density) as (n, value):
+                self.k.accumulate({total: self._node_share(n) * value * value})
+        return total / (mean[0] * mean[0])
 
     def _node_share(self, n: Scalar) -> Expr | float:
         """The nodes of a simplex count alike, since some have weights that are not positive."""

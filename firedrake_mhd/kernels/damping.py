@@ -10,20 +10,25 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.operators import each_product
 from firedrake_mhd.kernels.summary import Summary
-from firedrake_mhd.physics.smoothness import VISCOSITY, Size, noise_level, smooth_spread, viscous_speed
+from firedrake_mhd.physics.smoothness import VISCOSITY, Size, noise_level, stirring, viscous_speed
 from firedrake_mhd.problem import Limits
 
 
 def sense(cell: Cell) -> Expr:
-    """The last three rows of the `Summary`, from a stage's input."""
+    """The last two rows of the `Summary`, from a stage's input."""
     mean = cell.mean()
     jumps, nearby = cell.jumps(mean), reduce(max_value, cell.nearby(Summary.NOISE))
     noise = noise_level(jumps, cell.equations.state(mean), nearby)
-    spread = smooth_spread(cell.summary[Summary.SPREAD.value], jumps, cell.reference.degree)
-    return as_vector([spread, noise, sqrt(jumps.motion)])
+    return as_vector([noise, sqrt(jumps.motion)])
 
 
-def speed_of(cell: Cell, mean: Slot, variation: Size) -> Slot:
+def stirring_of(cell: Cell, state: Array, mean: Slot, variation: Size) -> Slot:
+    """The cell's `stirring`."""
+    finest = cell.finest_density(state, mean)
+    return cell.k.variable(stirring(finest, variation, cell.equations.state(mean)))
+
+
+def speed_of(cell: Cell, mean: Slot, variation: Size, stirred: Expr) -> Slot:
     """The cell's `viscous_speed`, or zero if the entropy bounds are switched off.
 
     A shock's jumps come and go as it crosses a cell, so those of the neighbours count too.
@@ -31,7 +36,8 @@ def speed_of(cell: Cell, mean: Slot, variation: Size) -> Slot:
     own, *others = cell.nearby(Summary.JUMP)
     around = sum(conditional(lt(jump, 0), own, jump) for jump in others) / len(others)
     noise, centre = cell.summary[Summary.NOISE.value], cell.equations.state(mean)
-    speed = viscous_speed((own + 2 * around) / 3, variation, noise, centre, cell.reference.degree)
+    jump, degree = (own + 2 * around) / 3, cell.reference.degree
+    speed = viscous_speed(jump, variation, noise, stirred, centre, degree)
     tolerance = Limits(*cell.k.parameter(cell.problem.limits)).entropy_tolerance
     is_wanted = gt(cell.summary[Summary.GREATEST_ENTROPY.value], tolerance)
     return cell.k.variable(conditional(is_wanted, speed, 0.0))

@@ -172,6 +172,14 @@ class ReferenceCell:
         matrix = _chop(modes * np.linspace(0, 1, self.degree + 1) ** 2 @ np.linalg.inv(modes))
         return list(zip(self._along_axes(matrix), self.directions[:, None], strict=True))
 
+    @cached_property
+    def finest_modes(self) -> list[np.ndarray]:
+        """Matrices that keep the modes of the highest degree. A cube has one for each axis."""
+        if self.simplex:
+            return [self.to_nodes[0] * (self.mode_degrees == self.degree) @ self.to_modes[0]]
+        modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
+        return self._along_axes(_chop(np.outer(modes[:, -1], np.linalg.inv(modes)[-1])))
+
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""
         if self.simplex:

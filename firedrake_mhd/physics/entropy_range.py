@@ -22,7 +22,7 @@ HIDDEN_SHARE = 0.5
 ENTROPY_SHARE = 0.5
 
 
-def slack(mean: State, motion: Expr, least_pressure: Expr, least_spread: Expr, degree: int) -> Expr:
+def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
     """The factor by which a node's entropy may be outside the range.
 
     `motion` is that of the cell's variation, as `smoothness.Size` measures it.
@@ -30,21 +30,27 @@ def slack(mean: State, motion: Expr, least_pressure: Expr, least_spread: Expr, d
     A smooth peak can hide between the nodes, by a share of the cell's spread that falls with the
     degree. All the cells round a peak have such a spread, while beside a contact one has none.
     """
-    pressure = max_value(mean.pressure, 1e-300)
-    heat = min_value(HEATING * mean.density * motion / pressure, 1e30)
-    dip = 1 - min_value(max_value(least_pressure / pressure, 0), 1)
-    return 1 + LEAST_SLACK + heat * heat / (1 + heat) + CC * dip * dip + HIDDEN_SHARE / degree * least_spread
+    heat = min_value(HEATING * mean.density * motion / max_value(mean.pressure, 1e-300), 1e30)
+    return 1 + LEAST_SLACK + heat * heat / (1 + heat) + HIDDEN_SHARE / degree * least_spread
 
 
-CC, OWN, MARGIN = 10, 1, 0.5
+def spread_of(least: Expr, greatest: Expr, stirred: Expr | float = 0) -> Expr:
+    """The share of the greatest nodal entropy that the least lacks, unless the cell is `stirred`."""
+    share = 1 - max_value(least, 0) / max_value(greatest, 1e-100)
+    return max_value(share, 0) / (1 + (stirred / STIRRED) ** 2)
 
 
-def spread_of(least: Expr, greatest: Expr) -> Expr:
-    return min_value(greatest / max_value(least, 1e-100) - 1, 1e100)
+STIRRED = 1e-3
 
 
-def narrowed(lower: Expr, upper: Expr, least: Expr, greatest: Expr, spread: Expr) -> tuple[Expr, Expr]:
-    margin = 1 + MARGIN * spread
+def narrowed(
+    lower: Expr, upper: Expr, least: Expr, greatest: Expr, least_spread: Expr
+) -> tuple[Expr, Expr]:
+    """What a cell hands on of a range, given its nodes' extremes.
+
+    Round a smooth peak it keeps a margin, or the peak would be forgotten between two nodes.
+    """
+    margin = 1 + least_spread / 2
     return max_value(lower, least / margin), min_value(upper, greatest * margin)
 
 

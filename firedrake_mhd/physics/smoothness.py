@@ -18,6 +18,9 @@ NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
 NOISE_REACH = 0.95
 #: The viscous speed of a cell that holds nothing but noise, over its signal speed.
 NOISE_DAMPING = 0.1
+#: A cell is stirred if its velocity varies by this share of the fast speed.
+STIRRING_MACH = 0.02
+STIR = 1.5
 
 #: For `Operators`: the share by which the entropy bound is lowered in a resolved cell. One Euler
 #: stage loses up to 1e-2 in a smooth flow.
@@ -55,24 +58,28 @@ def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
     return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
-def smooth_spread(spread: Expr, jumps: Size, degree: int) -> Expr:
-    """A cell's spread of entropy over its greatest, as far as it resolves its density."""
-    share = spread / (1 + spread)
-    return share * _exceeds((THETA * 9 / degree**2 * share) ** 2, jumps.density)
+def stirring(finest: Expr, variation: Size, mean: State) -> Expr:
+    """How far the flow has drawn the density out into the `finest` modes, from 0 to about 1.
+
+    In slow flow the jumps do not show this, since the Riemann solver damps them at the fast speed.
+    A contact that only drifts is not stirred.
+    """
+    shear = variation.motion / _squared_fast_speed(mean)
+    moving = shear / (shear + STIRRING_MACH**2)
+    return finest * sqrt(moving / (variation.relative(mean) + 1e-300))
 
 
-THETA = 0.02
+def viscous_speed(
+    jump: Expr, variation: Size, noise: Expr, stirred: Expr, mean: State, degree: int
+) -> Expr:
+    """An unresolved cell's `jump` in velocity, and more if it is `stirred` or holds only `noise`.
 
-
-def viscous_speed(jump: Expr, variation: Size, noise: Expr, mean: State, degree: int) -> Expr:
-    """An unresolved cell's `jump` in velocity, and more where it varies by under the `noise`.
-
-    Both vanish with the error of a smooth flow, so no order is lost.
+    All vanish with the error of a smooth flow, so no order is lost.
     """
     signal = sqrt(dot(mean.velocity, mean.velocity)) + sqrt(_squared_fast_speed(mean))
     drowned = _exceeds(noise * noise, variation.relative(mean))
     unresolved = _exceeds(jump * jump, (RESOLVED / degree**2) ** 2 * variation.motion)
-    return unresolved * jump + NOISE_DAMPING * signal * drowned
+    return unresolved * jump + signal * (NOISE_DAMPING * drowned + STIR * stirred)
 
 
 def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
