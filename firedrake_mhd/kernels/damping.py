@@ -25,7 +25,8 @@ def sense(cell: Cell) -> Expr:
 def stirring_of(cell: Cell, state: Array, mean: Slot, variation: Size) -> Slot:
     """The cell's `stirring`."""
     finest = cell.finest_density(state, mean)
-    return cell.k.variable(stirring(finest, variation, cell.equations.state(mean)))
+    centre, degree = cell.equations.state(mean), cell.reference.degree
+    return cell.k.variable(stirring(finest, variation, centre, degree))
 
 
 def speed_of(cell: Cell, mean: Slot, variation: Size, stirred: Expr) -> Slot:

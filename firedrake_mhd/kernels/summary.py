@@ -10,7 +10,7 @@ class Summary(IntEnum):
 
     LEAST_ENTROPY = 0
     GREATEST_ENTROPY = 1
-    SPREAD = 2  #: the greatest nodal entropy over the least, less 1
+    SPREAD = 2  #: the `spread_of` the nodal entropies
     NOISE = 3  #: the `noise_level`
     JUMP = 4  #: in velocity, at the step's start. A ghost's is negative, and stands for its cell's
 

@@ -17,6 +17,8 @@ LEAST_SLACK = 1e-3
 HEATING = 5
 #: Over the degree: the share of its spread by which a smooth peak can exceed the nodes of a cell.
 HIDDEN_SHARE = 0.5
+#: The `stirring` at which half of a spread counts.
+STIRRED = 4e-4
 #: However large the slack, He keeps each node above this share of the range's lower end, and
 #: Powell's term each mean.
 ENTROPY_SHARE = 0.5
@@ -25,7 +27,8 @@ ENTROPY_SHARE = 0.5
 def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
     """The factor by which a node's entropy may be outside the range.
 
-    `motion` is that of the cell's variation, as `smoothness.Size` measures it.
+    `motion` is that of the cell's variation, as `smoothness.Size` measures it. Slow eddies make
+    hardly any heat, so there it counts only by its square.
 
     A smooth peak can hide between the nodes, by a share of the cell's spread that falls with the
     degree. All the cells round a peak have such a spread, while beside a contact one has none.
@@ -35,12 +38,12 @@ def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
 
 
 def spread_of(least: Expr, greatest: Expr, stirred: Expr | float = 0) -> Expr:
-    """The share of the greatest nodal entropy that the least lacks, unless the cell is `stirred`."""
-    share = 1 - max_value(least, 0) / max_value(greatest, 1e-100)
-    return max_value(share, 0) / (1 + (stirred / STIRRED) ** 2)
+    """The relative spread of a cell's nodal entropies, as far as it may be that of a smooth peak.
 
-
-STIRRED = 1e-3
+    It fades in a cell where they differ severalfold, or that is `stirred`: that holds a contact.
+    """
+    ratio = min_value(max_value(least, 0) / max_value(greatest, 1e-100), 1)
+    return ratio * (1 - ratio) / (1 + (stirred / STIRRED) ** 2)
 
 
 def narrowed(

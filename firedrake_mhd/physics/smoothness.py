@@ -18,9 +18,8 @@ NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
 NOISE_REACH = 0.95
 #: The viscous speed of a cell that holds nothing but noise, over its signal speed.
 NOISE_DAMPING = 0.1
-#: A cell is stirred if its velocity varies by this share of the fast speed.
-STIRRING_MACH = 0.02
-STIR = 1.5
+#: The weight of `stirring`, which is whole once a cell's velocity varies by this Mach number.
+STIRRING, STIRRING_MACH = 0.75, 0.02
 
 #: For `Operators`: the share by which the entropy bound is lowered in a resolved cell. One Euler
 #: stage loses up to 1e-2 in a smooth flow.
@@ -58,15 +57,15 @@ def noise_level(jumps: Size, mean: State, nearby: Expr) -> Expr:
     return max_value(min_value(own, GREATEST_NOISE), NOISE_REACH * nearby)
 
 
-def stirring(finest: Expr, variation: Size, mean: State) -> Expr:
-    """How far the flow has drawn the density out into the `finest` modes, from 0 to about 1.
+def stirring(finest: Expr, variation: Size, mean: State, degree: int) -> Expr:
+    """A viscous speed over the fast speed, where a flow draws the density into its `finest` modes.
 
     In slow flow the jumps do not show this, since the Riemann solver damps them at the fast speed.
-    A contact that only drifts is not stirred.
+    A contact that only drifts is not stirred, and at degree 1 the finest modes are all there is.
     """
     shear = variation.motion / _squared_fast_speed(mean)
     moving = shear / (shear + STIRRING_MACH**2)
-    return finest * sqrt(moving / (variation.relative(mean) + 1e-300))
+    return STIRRING * (degree - 1) * finest * sqrt(moving / (variation.relative(mean) + 1e-300))
 
 
 def viscous_speed(
@@ -76,10 +75,11 @@ def viscous_speed(
 
     All vanish with the error of a smooth flow, so no order is lost.
     """
-    signal = sqrt(dot(mean.velocity, mean.velocity)) + sqrt(_squared_fast_speed(mean))
+    fast = sqrt(_squared_fast_speed(mean))
+    signal = sqrt(dot(mean.velocity, mean.velocity)) + fast
     drowned = _exceeds(noise * noise, variation.relative(mean))
     unresolved = _exceeds(jump * jump, (RESOLVED / degree**2) ** 2 * variation.motion)
-    return unresolved * jump + signal * (NOISE_DAMPING * drowned + STIR * stirred)
+    return unresolved * jump + NOISE_DAMPING * signal * drowned + fast * stirred
 
 
 def relaxation(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:
