@@ -34,6 +34,7 @@ CASES = {
     "noh": ("shocks", "Noh", "two cold streams collide"),
     "cold-wave": ("shocks", "ColdWave", "a smooth wave steepens at Mach 800"),
     "mild-blast": ("shocks", "MildBlast", "blast at β = 0.2"),
+    "turbulence": ("turbulence", "Turbulence", "supersonic eddies decay into shocks"),
     "cloud": ("contacts", "Cloud", "a dense disc drifts with the flow"),
     "dense-stream": ("contacts", "DenseStream", "the edges of a dense stream roll up"),
     "fingers": ("contacts", "Fingers", "2D Rayleigh–Taylor instability"),

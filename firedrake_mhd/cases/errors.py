@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang, Vortex
 from firedrake_mhd.cases.shocks import MildBlast
 from firedrake_mhd.cases.standard import Rotor
+from firedrake_mhd.cases.turbulence import Turbulence
 from firedrake_mhd.meshes.location import Cells
 from firedrake_mhd.outputs.sampling import sample_grid
 from firedrake_mhd.physics.constraints import EntropyFilter
@@ -91,6 +92,12 @@ def mild_blast_error(solver: MHDSolver) -> float:
     """The same for the mild blast."""
     reference = _table("mild_blast_t0.15.csv")["rho"].reshape(64, 64).T
     return _density_error(solver, reference, MildBlast.t_end)
+
+
+def turbulence_error(solver: MHDSolver) -> float:
+    """The same for the turbulent flow, whose reference is this package's own at 256²."""
+    reference = _table("turbulence_t0.2.csv")["rho"].reshape(64, 64).T
+    return _density_error(solver, reference, Turbulence.t_end)
 
 
 def plateau(solver: MHDSolver, value: Expr, lower: float, upper: float) -> tuple[float, float]:
