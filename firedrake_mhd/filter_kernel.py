@@ -154,10 +154,9 @@ class CellFilter:
             if cell.degree == 0:
                 k.set(self.factor, conditional(failing, 0.0, self.factor))
             else:
-                with k.only_if(Comparison(round_, "==", 0)):
-                    with k.scope():
-                        values = self._halfway(cell.to_modes, self.state)
-                        multiply(k, cell.to_modes[-1], values, modes)
+                with k.only_if(Comparison(round_, "==", 0)), k.scope():
+                    values = self._halfway(cell.to_modes, self.state)
+                    multiply(k, cell.to_modes[-1], values, modes)
                 aim_at = self._aim_as_function_of_f(aim, modes, mean, margins, worst, at_core)
                 is_late = ge(k.real(round_), rounds // 2)
                 hopeless = Or(le(aim_at_mean, 0), ge(k.real(round_), rounds - 1))
@@ -350,5 +349,8 @@ class CellFilter:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
                 moved = {} if is_even else {drift: self.geometry.mode_mean(m) * value}
                 k.accumulate(moved, also={damped[m]: value})
-            with each_product(k, cell.to_nodes[-1], self._halfway(cell.to_nodes, damped)) as (n, value):
+            with each_product(k, cell.to_nodes[-1], self._halfway(cell.to_nodes, damped)) as (
+                n,
+                value,
+            ):
                 k.set(self.state[n], conditional(changed, mean - drift + value, self.state[n]))

@@ -39,7 +39,9 @@ def _stages(*rows: tuple[float, float, float]) -> tuple[RungeKuttaStage, ...]:
 
 
 #: SSPRK3, of Shu and Osher (1988).
-THREE_STAGES = RungeKutta(_stages((0, 1, 0), (3 / 4, 1 / 4, 1), (1 / 3, 2 / 3, 1 / 2)), 1, DECAY_LIMIT)
+THREE_STAGES = RungeKutta(
+    _stages((0, 1, 0), (3 / 4, 1 / 4, 1), (1 / 3, 2 / 3, 1 / 2)), 1, DECAY_LIMIT
+)
 #: That of Kraaijevanger (1991), whose Euler steps are half as long as the step.
 FOUR_STAGES = RungeKutta(
     _stages((0, 1 / 2, 0), (0, 1 / 2, 1 / 2), (2 / 3, 1 / 6, 1), (0, 1 / 2, 1 / 2)),

@@ -44,6 +44,7 @@ from firedrake_mhd.cases.diffusive import (
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.waves import mean_length
 from firedrake_mhd.diffusion_steps import LONGEST, decay_limit, rkl2, stage_count
+from firedrake_mhd.meshes.gradients import DECAY_LIMIT
 from firedrake_mhd.physics.equations import conserved
 
 pytestmark = pytest.mark.filterwarnings(
@@ -69,7 +70,7 @@ def temperatures(solver):
 
 def stiffness(solver):
     """How many explicit steps the last one spanned."""
-    return solver.dt * solver._stepper.control.diffusion_rate / decay_limit(0)
+    return solver.dt * solver._stepper.control.diffusion_rate / DECAY_LIMIT
 
 
 @pytest.mark.parametrize(

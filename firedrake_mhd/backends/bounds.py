@@ -2,23 +2,17 @@
 
 from functools import reduce
 
-from ufl import And, Or, as_vector, conditional, dot, gt, lt, max_value, min_value
+from ufl import And, Or, as_vector, conditional, gt, lt, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import MAX, MIN, SUM
-from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.codegen.builder import MIN, SUM
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
+from firedrake_mhd.kernels.evening import even_density
 from firedrake_mhd.kernels.summary import Summary
-from firedrake_mhd.kernels.tracers import carrying_tracers
 from firedrake_mhd.physics import entropy_range
-from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
-
-#: No node's density falls under this share of the least mean behind a face. Ahead of a slow shock
-#: density and pressure undershoot together, which the entropy does not show.
-DIP = 0.7
-#: A node that is lower already may lose this share in a step, and more if the cell's mean falls.
-DEEPENING = 0.02
 
 
 def fresh_range(cell_filter: CellFilter) -> Expr:
@@ -73,7 +67,7 @@ class Bounds:
         return self._filter.entropy_bound(entropy_range.ENTROPY_SHARE * lower)
 
     def _least_spread(self) -> Expr:
-        """A ghost's is huge, and so may be that in a checkpoint."""
+        """Of the cell and its neighbours. A checkpoint may hold one that is far above 1."""
         return reduce(min_value, self._cell.nearby(Summary.SPREAD), 1)
 
     def _least_density(self) -> Expr:
@@ -88,8 +82,8 @@ class Bounds:
         with k.each(cell.nodes) as n:
             density = self._start[n, 0]
             k.accumulate({before: density, was: cell.geometry.weight(n) * density})
-        fall = DEEPENING + cell.reference.degree * max_value(1 - self._density / was, 0)
-        return min_value(DIP * min_value(around, self._density), (1 - fall) * before)
+        degree = cell.reference.degree
+        return entropy_range.least_density(self._density, around, was, before, degree)
 
     @property
     def is_broken(self) -> Expr:
@@ -104,50 +98,18 @@ class Bounds:
 
         A contact's overshoot is one of density alone. Filtering it would smear the other waves.
         """
-        cell, k, state = self._cell, self._cell.k, self._state
-        moves, mean = k.nodal(), self._density
-        # Of the nodes under the mean and those over it: the mass that must move, and the rest.
-        moved, left = k.reduction(SUM, 2), k.reduction(SUM, 2)
-        with k.each(cell.nodes) as n:
-            node, weight = self._filter.stored_node(n), cell.geometry.weight(n)
-            share = entropy_range.evening(node, mean, *self._allowed, cell.equations.gamma)
-            room = mean - node.density
-            move = max_value(share * room, self._thinnest - node.density)
-            move = conditional(gt(room, 0), move, share * room)
-            found = {moved: weight * _by_sign(move), left: weight * _by_sign(room - move)}
-            k.accumulate(found, also={moves[n]: move})
-        surplus = moved[0] - moved[1]
-        following = k.variable(
-            as_vector([_share(-surplus, left[0]), _share(surplus, left[1])])
-        )
-        # Nothing, unless some nodes have negative weights.
-        rest = k.variable((surplus + following[0] * left[0] - following[1] * left[1]) / mean)
-        k.set(self.kept, 1 - _share(max_value(moved[0], moved[1]), moved[0] + left[0]))
-        with carrying_tracers(cell, state), k.each(cell.nodes) as n:
-            after = state[n, 0] + moves[n]
-            room = mean - after
-            mass = moves[n] + conditional(gt(room, 0), *following) * room - rest * state[n, 0]
-            _add_mass(cell, state, n, mass, self._velocity)
+        cell, (lower, upper) = self._cell, self._allowed
+
+        def wanted(n: Scalar) -> Expr:
+            node, gamma = self._filter.stored_node(n), cell.equations.gamma
+            return entropy_range.evening(node, self._density, lower, upper, self._thinnest, gamma)
+
+        lost = even_density(cell, self._state, self._density, self._velocity, wanted)
+        cell.k.set(self.kept, 1 - lost)
 
     def handed_on(self, stirred: Expr) -> Expr:
         """The range and spread for the next step, as of the filter's last scan."""
         extremes = self._filter.least_entropy, self._filter.greatest_entropy
-        kept = entropy_range.narrowed(*self._range, *extremes, self._least_spread())
+        lower, upper = self._range
+        kept = entropy_range.narrowed(lower, upper, *extremes, self._least_spread())
         return as_vector([*kept, entropy_range.spread_of(*extremes, stirred)])
-
-
-def _by_sign(value: Expr) -> Expr:
-    return as_vector([max_value(value, 0), max_value(-value, 0)])
-
-
-def _share(part: Expr, whole: Expr) -> Expr:
-    return conditional(gt(part, 0), part / max_value(whole, part + 1e-300), 0.0)
-
-
-def _add_mass(cell: Cell, state: Array, n: Expr, mass: Expr, velocity: Slot) -> None:
-    changes = {
-        state[n, 0]: mass,
-        state[n, MOMENTUM]: mass * velocity,
-        state[n, ENERGY.start]: 0.5 * mass * dot(velocity, velocity),
-    }
-    cell.k.update({slot: slot + change for slot, change in changes.items()})

@@ -1,37 +1,26 @@
 """The kernels that advance a cell by one Runge–Kutta stage."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
-from typing import NamedTuple
+from contextlib import ExitStack
 
-from pymbolic.primitives import Comparison
-from ufl import as_vector, conditional, dot, gt, max_value, min_value
+from ufl import as_vector, conditional, dot, gt, max_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.backends.bounds import Bounds, widened
-from firedrake_mhd.codegen.builder import MAX, KernelBuilder
+from firedrake_mhd.backends.schemes import Nodal, Schemes
+from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.balance import TERMS, Balance
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.damping import damp_modes, sense, speed_of, stirring_of
 from firedrake_mhd.kernels.diffusion import Diffuse
-from firedrake_mhd.kernels.powell import add_needed_powell
-from firedrake_mhd.kernels.records import Failure, Report, Stage
+from firedrake_mhd.kernels.records import Failure, Report, Stage, is_set
 from firedrake_mhd.kernels.sources import CellSources
 from firedrake_mhd.kernels.spin import Spin
-from firedrake_mhd.kernels.summary import Summary
-from firedrake_mhd.kernels.tracers import carrying_tracers, limit_tracers
-from firedrake_mhd.physics.entropy_range import widening
+from firedrake_mhd.kernels.tracers import limit_tracers
 from firedrake_mhd.physics.equations import State, centred_field
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
-
-#: Gives a value at a node.
-Nodal = Callable[[Scalar], Expr]
 
 
 def fused_stage(
@@ -42,7 +31,7 @@ def fused_stage(
     sub_cycles: bool = False,
     diffuse: Diffuse | None = None,
 ) -> None:
-    """``a uⁿ + b (u + Δt L1(u) + Δt L2(u))`` and its filters, while the cell is in cache."""
+    """``a uⁿ + (1 − a) u + h Δt (L1(u) + L2(u))`` and its filters, while the cell is in cache."""
     cell = StageCell(k, problem, stage, diffuse)
     equations = cell.equations.under(riemann)
     with ExitStack() as stack:
@@ -107,14 +96,6 @@ def limiting_stage(
     )
 
 
-class Outcome(NamedTuple):
-    """What a stage's filters have to report."""
-
-    factor: Expr  #: the product of their ``f``
-    flattened: Expr  #: positive if any but the last found the mean inadmissible
-    powell_share: Expr | float
-
-
 class StageCell(Cell):
     """A cell on its way through a stage."""
 
@@ -144,7 +125,7 @@ class StageCell(Cell):
             self._diffuse.prefetch(self, j)
 
     def advanced(self, n: Scalar, l1: Expr) -> Expr:
-        """``a uⁿ + b (u + Δt L1)``, written so that a steady state is kept to the last bit."""
+        """``a uⁿ + (1 − a) u + h Δt L1``, in a form that keeps a steady state to the last bit."""
         current, start = self.current[n], self.start.view(0, self.size)[n]
         l1 = self._balances["l1"].less(n, l1)
         return current + (self.stage[Stage.START_WEIGHT.value] * (start - current) + self.step * l1)
@@ -170,8 +151,18 @@ class StageCell(Cell):
                 with k.each(self.nodes) as n:
                     k.set(state[n], state[n] + change(n))
 
-        scheme = self._capture if self.problem.captures else self._split
-        outcome = scheme(cell_filter, powell, add_sources if source or self._diffuse else None)
+        schemes = Schemes(
+            k,
+            self,
+            cell_filter,
+            self.stage,
+            self.start,
+            self._equilibrium,
+            powell,
+            self._balances["powell"],
+            add_sources if source or self._diffuse else None,
+        )
+        outcome = schemes.capture() if self.problem.captures else schemes.split()
         spin.restore(cell_filter.least_pressure)
 
         def so_far(row: Report) -> Expr:
@@ -192,117 +183,9 @@ class StageCell(Cell):
             Report.POWELL: so_far(Report.POWELL) + self.geometry.live * outcome.powell_share,
         }
         k.update({report[row.value]: value for row, value in rows.items()})
-        with k.only_if(self._is(Stage.LAST)):
+        with k.only_if(is_set(self.stage, Stage.LAST)):
             self.report_final(state, cell_filter.least_pressure)
         limit_tracers(self, state, self.stage)
-
-    def _split(
-        self, cell_filter: CellFilter, powell: Nodal, add_sources: Callable[[], None] | None
-    ) -> Outcome:
-        """The published stage: He, then L2, then Hp."""
-        k = self.k
-        least = self.least_entropy_nearby()
-        if add_sources:
-            # A stage mixes in the step's start, which a heating source has left behind.
-            least = min_value(least, self.start[self.entropy_row])
-        bound = k.variable(cell_filter.entropy_bound(least))
-        he_factor, he_failure, share = k.variable(1.0), k.variable(0.0), k.variable(1.0)
-        cell_filter.scan(entropy=True)
-
-        # He and Hp share one copy of the search, which halves the time to compile.
-        with k.repeat(2) as turn:
-            cell_filter.enforce(bound)
-            k.break_if(Comparison(turn, "==", 1))
-            k.update({he_factor: cell_filter.factor, he_failure: cell_filter.failure, bound: 0.0})
-            # The next stage's bound must know of cooling, but not of the Powell term.
-            if add_sources:
-                add_sources()
-                cell_filter.scan(entropy=True)
-            k.set(self.result[self.entropy_row], cell_filter.least_entropy)
-            k.set(share, self._add_powell(cell_filter, powell))
-        return Outcome(he_factor * cell_filter.factor, he_failure, share)
-
-    def _capture(
-        self, cell_filter: CellFilter, powell: Nodal, add_sources: Callable[[], None] | None
-    ) -> Outcome:
-        """The default stage. Each is kept positive, but only the last is damped and bounded.
-
-        The others are Euler steps, whose own errors would pass for a loss of entropy.
-        """
-        k, state = self.k, cell_filter.state
-        k.set(self.result_summary, self.summary)
-        with k.only_if(self._is(Stage.FIRST)):
-            rows = self.result.view(self.entropy_row + Summary.NOISE.value, 2)
-            k.set(rows[0], sense(self))
-        motion, stirred = k.variable(0.0), k.variable(0.0)
-        with k.only_if(self._is(Stage.LAST)):
-            mean = self.mean(state)
-            variation = self.variation(state, mean)
-            k.update({motion: variation.motion, stirred: stirring_of(self, state, mean, variation)})
-            distance = speed_of(self, mean, variation, stirred) * self.stage[Stage.SPAN.value]
-            with carrying_tracers(self, state), self._departure(state):
-                damp_modes(self, state, distance)
-        share = self._add_powell(cell_filter, powell)
-        bounds = Bounds(self, cell_filter, self.start.view(0, self.size))
-        bound, widest = k.variable(0.0), k.variable(1.0)
-        factor, flattened = k.variable(1.0), k.variable(0.0)
-
-        def prepare_last() -> None:
-            with k.only_if(self._is(Stage.LAST)):
-                k.set(bound, bounds.prepare(motion, widest))
-                cell_filter.scan_entropy()
-
-        # The turns share one copy of the search: before any sources, after them, and after the
-        # density has been evened.
-        first = int(add_sources is not None)
-        if not add_sources:
-            prepare_last()
-        with k.repeat(first + 2) as turn:
-            cell_filter.enforce(bound)
-            k.set(factor, factor * cell_filter.factor)
-            k.break_if(Comparison(turn, "==", first + 1))
-            with k.only_if(Comparison(turn, "==", first)):
-                k.break_if(Comparison(self.stage.places[Stage.LAST], "==", 0.0))
-                k.break_unless_any(bounds.is_broken)
-                bounds.even_density()
-                cell_filter.scan(entropy=True)
-            if add_sources:
-                with k.only_if(Comparison(turn, "==", 0)):
-                    k.set(flattened, cell_filter.failure)
-                    k.set(widest, self._widening(cell_filter, add_sources))
-                    k.set(self.result_range, widened(self.summary, widest))
-                    prepare_last()
-        with k.only_if(self._is(Stage.LAST)):
-            k.set(self.result_range, bounds.handed_on(stirred))
-        return Outcome(factor * bounds.kept, flattened, share)
-
-    def _is(self, flag: Stage) -> Comparison:
-        return Comparison(self.stage.places[flag], ">", 0.0)
-
-    def _add_powell(self, cell_filter: CellFilter, powell: Nodal) -> Expr | float:
-        """Add Powell's term, scan the result, and say what share of the term that was."""
-        balance = self._balances["powell"]
-        if not self.problem.entropy_filter.damp_divergence:
-            cell_filter.scan(entropy=False, change=lambda n: self.step * balance.less(n, powell(n)))
-            return 1.0
-        share = add_needed_powell(self, cell_filter.state, powell, balance, self.step)
-        cell_filter.scan(entropy=False)
-        return share
-
-    def _widening(self, cell_filter: CellFilter, add_sources: Callable[[], None]) -> Expr:
-        """Add the sources, scan the result, and say by what factor they changed σ at most."""
-        k = self.k
-        before, widest = k.nodal(2), k.reduction(MAX)
-        with k.each(self.nodes) as n:
-            node = cell_filter.stored_node(n)
-            k.set(before[n], as_vector([node.density, node.pressure]))
-        add_sources()
-        cell_filter.scan(entropy=False)
-        with k.each(self.nodes) as n:
-            after = cell_filter.stored_node(n)
-            was = replace(after, density=before[n, 0], pressure=before[n, 1])
-            k.accumulate({widest: widening(was, after, self.equations.gamma)})
-        return widest
 
     def _source_change(self, state: Array, source: Nodal, lost: Slot | None) -> Nodal:
         """What the sources add to each node. With a place to say if they got `lost`, sub-cycled."""
@@ -317,15 +200,3 @@ class StageCell(Cell):
         change, gave_up = self.sources.follow(self.start.view(0, self.size), state, balance.steady)
         self.k.set(lost, gave_up)
         return change.__getitem__
-
-    @contextmanager
-    def _departure(self, state: Array) -> Iterator[None]:
-        """Take the equilibrium off a state for a while: only the rest is to be damped."""
-        k, equilibrium = self.k, self._equilibrium
-        if equilibrium is not None:
-            with k.each(self.nodes) as n:
-                k.set(state[n], state[n] - equilibrium[n])
-        yield
-        if equilibrium is not None:
-            with k.each(self.nodes) as n:
-                k.set(state[n], state[n] + equilibrium[n])

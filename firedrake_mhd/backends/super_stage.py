@@ -1,11 +1,10 @@
 """The kernels that add stiff diffusion to a Runge–Kutta stage, by RKL2.
 
-Each stage of SSPRK3 first runs without diffusion. The state then goes once more from the step's
+Each Runge–Kutta stage first runs without diffusion. The state then goes once more from the step's
 start to the stage's time, under diffusion and the mean rate at which all else has changed it. That
 is of second order, and keeps a balance of the two however stiff it is.
 """
 
-from pymbolic.primitives import Comparison
 from ufl import as_vector, conditional, gt, lt, max_value, min_value, ne, zero
 from ufl.classes import Zero
 from ufl.core.expr import Expr
@@ -17,7 +16,7 @@ from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.filter_kernel import CellFilter
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.diffusion import EachRate, share_heat
-from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage
+from firedrake_mhd.kernels.records import DiffusionReport, Report, Stage, SuperStage, is_set
 from firedrake_mhd.kernels.spin import Spin
 from firedrake_mhd.physics.entropy_range import widening
 from firedrake_mhd.physics.equations import ENERGY
@@ -46,7 +45,7 @@ def super_stage(
     result, nothing = cell.result.view(0, cell.size), zero(cell.size)
     _, last, earlier, of_rate, of_first, stretch = (weights[w.value] for w in SuperStage)
 
-    is_first = Comparison(weights.places[SuperStage.FIRST], ">", 0.0)
+    is_first = is_set(weights, SuperStage.FIRST)
     with k.only_if(is_first), k.each(cell.nodes) as n:
         inherited = (1 - stage[Stage.START_WEIGHT.value]) * diffused[n]
         inherited = conditional(gt(stage[Stage.FIRST.value], 0), nothing, inherited)
@@ -60,7 +59,7 @@ def super_stage(
         moved = conditional(ne(earlier, 0), earlier * (result[n] - start[n]), nothing)
         moved += last * (cell.current[n] - start[n]) + of_rate * change + of_first * first_change[n]
         k.set(result[n], start[n] + moved)
-        with k.only_if(Comparison(weights.places[SuperStage.STRETCH], ">", 0.0)):
+        with k.only_if(is_set(weights, SuperStage.STRETCH)):
             k.set(diffused[n], stretch * (result[n] - start[n]))
 
     coldest, flux = each_rate(cell, store), problem.diffusion.flux
@@ -79,7 +78,7 @@ def finish_super_step(k: KernelBuilder, problem: Problem, stage: Expr) -> None:
     cell, stage = Cell(k, problem), k.parameter(stage)
     start = _nodal(cell, "start", written=False, is_level=True)
     others, diffused = (_nodal(cell, name) for name in ARRAYS[:2])
-    is_last = Comparison(stage.places[Stage.LAST], ">", 0.0)
+    is_last = is_set(stage, Stage.LAST)
     with k.only_if(is_last):
         _report_bend(cell, start, diffused)
     # What does not diffuse is kept as the stage left it, to the last bit.

@@ -131,7 +131,9 @@ def lower(
     cache: dict = {}
 
     def translate(e: Expr) -> gem.Node:
-        return map_expr_dag(translator, remove_complex_nodes(apply_algebra_lowering(e)), vcache=cache)
+        return map_expr_dag(
+            translator, remove_complex_nodes(apply_algebra_lowering(e)), vcache=cache
+        )
 
     trees, pairs = list(map(translate, expressions)), [list(map(translate, p)) for p in stored]
     for pair in pairs:

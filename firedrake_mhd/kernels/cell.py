@@ -102,9 +102,9 @@ class Cell:
             with k.each(reference.face_point_count) as j:
                 n, (normal, area) = self.node_at(j), geometry.face(j)
                 own, other = self.current[n], outer[first_outer + j, : self.size]
-                sides = map(self.equations.state, (own, other))
+                left, right = map(self.equations.state, (own, other))
                 with memo.recall(n, own):
-                    k.set(fluxes[first_face + j], area * face_flux(*sides, normal))
+                    k.set(fluxes[first_face + j], area * face_flux(left, right, normal))
                 self.prefetch(j)
 
             def store_recalling(n: Scalar, rates: Expr) -> None:

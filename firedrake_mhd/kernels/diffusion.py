@@ -18,7 +18,7 @@ from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
-from firedrake_mhd.kernels.operators import each_product
+from firedrake_mhd.kernels.operators import each_product, multiply
 from firedrake_mhd.kernels.records import DiffusionReport, Evaluation
 from firedrake_mhd.kernels.rings import RingTerms
 from firedrake_mhd.meshes import gradients
@@ -132,7 +132,7 @@ class _FirstPass(Cell):
     def read_faces(self) -> None:
         k, flux = self.k, self.flux
         with k.each(self.reference.face_point_count) as j:
-            other, own = self.equations.state(self.behind(j)), self._values[self._node_of(j)]
+            other, own = self.equations.state(self.behind(j)), self._values[self.node_at(j)]
             half_jump = 0.5 * (flux.values(other) - own)
             found = {self._thinnest: other.density}
             if flux.heat is not None:
@@ -143,9 +143,9 @@ class _FirstPass(Cell):
     def differentiate(self) -> None:
         """Along the reference axes, and then along the mesh's."""
         k, reference, size = self.k, self.reference, self.reference.dimension
-        matrix = np.concatenate(gradients.lifted_derivatives(reference))
-        with each_product(k, matrix, self._half_jumps) as (row, slope):
-            k.set(self._slopes[row], slope)
+        matrix = gradients.lifted_derivatives(reference)
+        for axis, rows in enumerate(matrix):
+            multiply(k, rows, self._half_jumps, self._slopes.from_row(axis * self.nodes))
         with k.each(self.nodes) as n:
             slopes = [self._slopes[r * self.nodes + n] for r in range(size)]
             axes = self.geometry.gradients(n, np.eye(size))
@@ -168,7 +168,7 @@ class _FirstPass(Cell):
             scale = gradients.stiffness(reference) / gradients.DECAY_LIMIT
             k.set(self._inner_rates[self.nodes * flux.columns], scale * inverse_area * conductivity)
         with k.each(reference.face_point_count) as j:
-            n, half_jump = self._node_of(j), self._half_jumps[j]
+            n, half_jump = self.node_at(j), self._half_jumps[j]
             gradient, (normal, area) = self._gradient(n), geometry.face(j)
             extra = gradients.penalty(reference) * area * geometry.inverse_jacobian(n) * half_jump
             if self._has_open_faces:
@@ -196,9 +196,8 @@ class _FirstPass(Cell):
             k.update({self._fluxes[r * self.nodes + n]: self._carried(n, m) for r, m in metric})
             k.prefetch(self.own.view(self.level_rows, self.size)[n])
         rates = self._inner_rates.view(0, flux.columns)
-        within = self.reference.divergence[:, : size * self.nodes]
-        with each_product(k, within, self._fluxes) as (n, total):
-            k.set(rates[n], total)
+        within, axes = slice(size * self.nodes), self.reference.divergence_axes
+        multiply(k, self.reference.divergence[:, within], self._fluxes, rates, axes[within])
 
     def report_stiffness(self, is_first: Expr) -> None:
         report = self.k.cell_argument("diffusion_report", len(DiffusionReport), written=True)
@@ -216,9 +215,6 @@ class _FirstPass(Cell):
         }
         highest = report[DiffusionReport.RATE.value]
         self.k.update(rows | {highest: conditional(is_first, rate, max_value(highest, rate))})
-
-    def _node_of(self, j: Scalar) -> Scalar:
-        return self.k.index(self.k.table(self.reference.face_nodes.ravel())[j])
 
     def _carried(self, n: Scalar, direction: Expr) -> Expr:
         through = self.flux(self._coefficients[n], self.state_at(n), self._gradient(n), direction)

@@ -20,9 +20,15 @@ LEAST_TILED_WIDTH = 24
 TILE_WIDTH = 3
 
 
-def multiply(k: KernelBuilder, matrix: np.ndarray, values: Array, products: Array) -> None:
-    """Store ``matrix @ values``."""
-    if blocked := _blocked(k, matrix, values, None):
+def multiply(
+    k: KernelBuilder,
+    matrix: np.ndarray,
+    values: Array,
+    products: Array,
+    axes: np.ndarray | None = None,
+) -> None:
+    """Store what `each_product` would yield."""
+    if blocked := _blocked(k, matrix, values, axes):
         blocked(products)
         return
     with each_product(k, matrix, values) as (row, value):
@@ -65,7 +71,7 @@ def _width(matrix: np.ndarray) -> int:
 def _blocked(
     k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None
 ) -> Callable[[Array], None] | None:
-    """A way to store ``matrix @ values`` in which each load serves several rows, if there is one."""
+    """A way to store the product in which each load serves several rows, if there is one."""
     if not (k.accumulators and values.columns):
         return None
     if parts := lines_of(matrix, axes):

@@ -5,11 +5,13 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from pymbolic.primitives import Comparison
 from ufl import zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.physics.equations import pad
 from firedrake_mhd.physics.system import IdealMHD
@@ -57,6 +59,11 @@ class Stage(IntEnum):
     SPAN = 5  #: from the step's start to the stage's result
     WHOLE_STEP = 6  #: Δt
     OVERSHOOTS = 7  #: whether all stages so far are Euler steps
+
+
+def is_set(flags: Slot, flag: IntEnum) -> Comparison:
+    """A kernel's test of one component of a parameter, such as `Stage.LAST`."""
+    return Comparison(flags.places[flag], ">", 0.0)
 
 
 class DiffusionReport(IntEnum):

@@ -143,10 +143,10 @@ class ReferenceCell:
         return self.face_normals if self.simplex else self.face_normals[1::2]
 
     @property
-    def divergence_axes(self) -> np.ndarray | None:
+    def divergence_axes(self) -> np.ndarray:
         """On a cube, the axis along which each column of `divergence` acts."""
         if self.simplex:
-            return None
+            return np.zeros(self.divergence.shape[1], dtype=int)
         axes = np.arange(self.dimension)
         return np.concatenate([axes.repeat(self.node_count), axes.repeat(2 * self.points_per_face)])
 

@@ -12,8 +12,8 @@ from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, co
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback, with_normal_field
 from firedrake_mhd.physics.system import IdealMHD, joined
 
-#: The share of itself that ψ loses in a step at the stability limit. SSPRK3 bears a loss of 2.51 in
-#: all, of which the automatic step leaves a tenth unused.
+#: The share of itself that ψ loses in a step at the limit of three stages. They bear a loss of 2.51
+#: in all, of which the automatic step leaves a tenth unused. Four stages bear more.
 DECAY = 0.2
 
 

@@ -22,6 +22,11 @@ STIRRED = 4e-4
 #: However large the slack, He keeps each node above this share of the range's lower end, and
 #: Powell's term each mean.
 ENTROPY_SHARE = 0.5
+#: No node's density falls under this share of the least mean behind a face. Ahead of a slow shock
+#: density and pressure undershoot together, which the entropy does not show.
+DIP = 0.7
+#: A node that is lower already may lose this share in a step, and more if the cell's mean falls.
+DEEPENING = 0.02
 
 
 def slack(mean: State, motion: Expr, least_spread: Expr, degree: int) -> Expr:
@@ -64,16 +69,23 @@ def widening(before: Node, after: Node, gamma: Expr) -> Expr:
     )
 
 
-def evening(node: Node, mean_density: Expr, lower: Expr, upper: Expr, gamma: Expr) -> Expr:
-    """The share of the way to the mean density that brings a node's entropy into range.
+def least_density(mean: Expr, around: Expr, mean_before: Expr, before: Expr, degree: int) -> Expr:
+    """For a node, given the least mean `around` the cell, and its least node `before` the step."""
+    fall = DEEPENING + degree * max_value(1 - mean / mean_before, 0)
+    return min_value(DIP * min_value(around, mean), (1 - fall) * before)
 
-    That is 0 if the way leads further out, and 1 if even the mean density would not do.
+
+def evening(
+    node: Node, mean_density: Expr, lower: Expr, upper: Expr, thinnest: Expr, gamma: Expr
+) -> Expr:
+    """The change of density that brings a node's entropy into range, and lifts it to `thinnest`.
+
+    It stops at the mean density, and is 0 if it would lead away from that.
     """
-    entropy = node.entropy
-    excess = entropy / min_value(max_value(entropy, lower), upper) - 1
-    wanted, room = node.density * excess / gamma, mean_density - node.density
-    share = wanted / conditional(gt(abs(room), 0), room, 1.0)
-    return conditional(gt(wanted * room, 0), min_value(share, 1), 0.0)
+    entropy, room = node.entropy, mean_density - node.density
+    wanted = node.density * (entropy / min_value(max_value(entropy, lower), upper) - 1) / gamma
+    rise = min_value(max_value(max_value(wanted, thinnest - node.density), 0), room)
+    return conditional(gt(room, 0), rise, max_value(min_value(wanted, 0), room))
 
 
 def _ratio(a: Expr, b: Expr) -> Expr:

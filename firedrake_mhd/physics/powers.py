@@ -16,7 +16,8 @@ DEGREE, REACH = 8, 0.24
 
 def coefficients(gamma: Expr | float) -> list[Expr]:
     """Those of N, from the lowest power up."""
-    earlier, last = [1], [1, gamma]
+    earlier: list[Expr] = [1]
+    last = [1, gamma]
     for k in range(1, DEGREE):
         factor = (gamma * gamma - k * k) * (1 / (4 * k * k - 1))
         terms = zip([*last, 0], [0, 0, *earlier], strict=True)

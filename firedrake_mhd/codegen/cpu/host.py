@@ -98,7 +98,10 @@ class Host(Device):
             with np.errstate(all="ignore"):
                 largest = long_rows.max(axis=0, initial=-np.inf).reshape(-1, rows, self.lanes)
                 sums = long_rows.sum(axis=0).reshape(-1, rows, self.lanes)
-                parts = largest[:, :first_sum].max(axis=(0, 2)), sums[:, first_sum:].sum(axis=(0, 2))
+                parts = (
+                    largest[:, :first_sum].max(axis=(0, 2)),
+                    sums[:, first_sum:].sum(axis=(0, 2)),
+                )
             return np.concatenate(parts)
 
         return combine
