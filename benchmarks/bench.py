@@ -4,9 +4,11 @@ import kernel_profile
 import pages
 import resources
 import speed
+import time_to_error
 import work_precision
 
 SECTIONS = {
+    "time-to-error": time_to_error.time_to_error,
     "stage-times": speed.stage_times,
     "work-precision": work_precision.work_precision,
     "filter-algorithms": speed.filter_algorithms,

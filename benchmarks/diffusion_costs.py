@@ -9,6 +9,7 @@ from pages import check, table
 from firedrake_mhd import Conduction, MHDSolver, Resistivity, Viscosity
 from firedrake_mhd.cases.diffusive import DampedAlfvenWave
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
+from firedrake_mhd.runge_kutta import FOUR_STAGES
 
 #: The cell, the degree, and the cells along an axis.
 MESHES = (
@@ -43,7 +44,7 @@ def stage_costs() -> str:
             [
                 f"P{degree} {cell}",
                 nodes,
-                f"{ideal / 3 / nodes * 1e9:.0f}",
+                f"{ideal / len(FOUR_STAGES.stages) / nodes * 1e9:.0f}",
                 f"{two / ideal:.2f}{mark}",
                 f"{three / ideal:.2f}",
             ]

@@ -139,11 +139,24 @@ def orszag_tang() -> str:
     return "\n\n".join([table(header, rows), *shown])
 
 
+def finest_orszag_tang() -> str:
+    """The default at the paper's finest resolution."""
+    solver = OrszagTang().solver(256)
+    seconds = timed_run(solver, 0.5)
+    density = errors.mean_density(solver, (256, 256))
+    asymmetry = np.abs(density - density[::-1, ::-1]).mean() / density.mean()
+    error = errors.orszag_tang_error(solver)
+    row = [f"{error:.2e}" + check(error < 1e-3, "Orszag–Tang at 256²"), f"{asymmetry:.0e}"]
+    header = ["Density error", "Mean asymmetry of ρ", *RUN_HEADER]
+    figure = picture(figures.orszag_tang([solver]), "orszag_tang_256", "The default at 256²")
+    return f"{table(header, [row + run_columns(solver, seconds)])}\n\n{figure}"
+
+
 def shock_cloud() -> str:
-    """At half the paper's resolution."""
-    solver = ShockCloud().solver(200)
+    """At the paper's resolution."""
+    solver = ShockCloud().solver(400)
     seconds = timed_run(solver, ShockCloud.t_end)
-    density = errors.mean_density(solver, (200, 400))
+    density = errors.mean_density(solver, (400, 800))
     asymmetry = np.abs(density - density[:, ::-1]).mean() / density.mean()
     row = [f"{asymmetry:.0e}" + check(asymmetry < 1e-3, "symmetry"), *run_columns(solver, seconds)]
     figure = picture(figures.shock_cloud(solver), "shock_cloud", "Shock–cloud")
@@ -151,8 +164,8 @@ def shock_cloud() -> str:
 
 
 def blast() -> str:
-    """At half the paper's coarser resolution."""
-    solver = Blast().solver(100)
+    """At the coarser of the paper's two resolutions."""
+    solver = Blast().solver(200)
     seconds = timed_run(solver, Blast.t_end)
     drift = abs(assemble(solver.density * solver.dx) - 1)
     row = [solver.mesh.num_cells(), f"{drift:.0e}", *run_columns(solver, seconds)]

@@ -17,7 +17,8 @@ from firedrake_mhd.codegen.cpu.host import Host, register_width, vector_flags
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 
 #: The kernel's outermost loops, in order. Everything after them belongs to the filter.
-PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", "Divergence", "Check constraints"]
+PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", *["Divergence"] * 3]
+PARTS += ["Check constraints"] * 2
 MUST_BE_PACKED = ("Volume flux", "Riemann solver")
 REST = "Filter, Powell term and report"
 
@@ -67,7 +68,7 @@ def vectorisation() -> str:
         ):
             counts[part, found[1]] += 1
     rows = []
-    for name in [*PARTS[1:], REST]:
+    for name in dict.fromkeys([*PARTS[1:], REST]):
         packed, scalar = counts[name, "p"], counts[name, "s"]
         is_met = name not in MUST_BE_PACKED or packed > 10 * scalar
         rows.append([name, packed, f"{scalar}" + check(is_met, f"{name} is vectorised")])

@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from pages import check, table
 
-from firedrake_mhd import EntropyFilter, MHDSolver
+from firedrake_mhd import MHDSolver
 from firedrake_mhd.backends import create_backend
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import OrszagTang, RayleighTaylor
@@ -28,7 +28,7 @@ def _resident() -> int:
 
 
 def _solver(mesh: object) -> MHDSolver:
-    return OrszagTang().solver(mesh=mesh, entropy_filter=EntropyFilter.paper())
+    return OrszagTang().solver(mesh=mesh)
 
 
 def measure_start(cell: str, cells: str) -> dict:
@@ -45,7 +45,9 @@ def measure_size(cells: str) -> dict:
     dt = solver.step()
     setup, nodes = time.process_time() - start, len(solver.state.dat.data_ro)
     steps, start = min(100, max(40, 10**7 // nodes)), time.process_time()
-    solver.run(solver.t + steps * dt / 2, dt / 2, progress=False)
+    solver.run(
+        solver.t + steps * dt / 3, dt / 3, progress=False
+    )  # so short a step has three stages
     return {
         "nodes": nodes,
         "bytes": (_peak() - imports) / nodes,
@@ -118,8 +120,8 @@ def size() -> str:
     _fresh("size", 8)  # so that neither run compiles
     small, large = _fresh("size", 80), _fresh("size", 253)
     marks = {
-        "bytes": check(large["bytes"] <= 400, "memory"),
-        "ns": check(large["ns"] <= 1.2 * small["ns"], "time per node at ten times the size"),
+        "bytes": check(large["bytes"] <= 420, "memory"),
+        "ns": check(large["ns"] <= 1.15 * small["ns"], "time per node at ten times the size"),
         "setup": check(large["setup"] <= 1.2 * small["setup"], "set-up at ten times the size"),
     }
     rows = [

@@ -11,7 +11,6 @@ from original_filter import original_algorithm
 from pages import check, table
 
 from firedrake_mhd import EntropyFilter, MHDSolver
-from firedrake_mhd.cases.errors import orszag_tang_error
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.cases.paper import OrszagTang, RayleighTaylor
 
@@ -30,11 +29,6 @@ def baseline(degree: int = 3) -> dict:
     return {name: busy * report[name] for name in ("seconds", "ns_per_node_stage")}
 
 
-def athena_cost(error: float) -> float:
-    """The recorded time that Athena++ needs for an Orszag–Tang error, in standard runs."""
-    return 0.23 * (4.83e-3 / error) ** 2.06
-
-
 def seconds_to(solver: MHDSolver, t_end: float, dt: float | None = None) -> float:
     """The CPU time of `run`, after a tiny step that compiles its kernel."""
     solver.step(1e-9)
@@ -48,32 +42,32 @@ def nanoseconds(solver: MHDSolver, t_end: float, dt: float) -> float:
 
 
 def stage_times() -> str:
-    """Every case of the speed table, and the default filter against Athena++."""
+    """Every case of the speed table."""
     quadrilaterals = box("quadrilateral", 64)
     # Name, mesh, degree, step and target, in groups that share the baseline runs around them.
     groups = [
         [("Quadrilaterals, P2, 64²", quadrilaterals, 2, STEPS[2], 1.0)],
         [("Quadrilaterals, P4, 64²", quadrilaterals, 4, STEPS[4], 1.0)],
         [
-            ("Quadrilaterals, P3, 64²", quadrilaterals, 3, STEPS[3], 1.0),
+            ("Quadrilaterals, P3, 64²", quadrilaterals, 3, STEPS[3], 0.6),
             ("Quadrilaterals, P3, 16²", box("quadrilateral", 16), 3, 16e-4, 1.5),
             ("Bent quadrilaterals, P3, 64²", bent(quadrilaterals, 0.03), 3, 4e-4, 1.3),
         ],
         [
-            ("Triangles, P3, 2×48²", box("triangle", 48), 3, 4e-4, 1.75),
+            ("Triangles, P3, 2×48²", box("triangle", 48), 3, 4e-4, 1.0),
             (
                 "Hexahedra, P3, 24²×3",
                 box("hexahedron", (24, 24, 3), 0, (1, 1, 1 / 8)),
                 3,
                 8e-4,
-                2.0,
+                1.0,
             ),
             (
                 "Tetrahedra, P3, 6×16²×3",
                 box("tetrahedron", (16, 16, 3), 0, (1, 1, 3 / 16)),
                 3,
                 6e-4,
-                3.0,
+                1.4,
             ),
         ],
     ]
@@ -88,17 +82,7 @@ def stage_times() -> str:
             ratio = f"{ours / theirs:.2f}" + check(ours <= target * theirs, name)
             share = f"{solver.statistics.filtered_share:.0%}"
             rows.append([name, share, f"{ours:.0f}", f"{theirs:.0f}", ratio, target])
-
-    solver = OrszagTang().solver()
-    cost = seconds_to(solver, 0.5) / yardstick["seconds"]
-    error = orszag_tang_error(solver)
-    ratio = cost / athena_cost(error)
-    return (
-        table(["Case", "Filtered", "ns", "Baseline's ns", "Ratio", "Target"], rows)
-        + f"\n\nWith the defaults, 64² at P3 reaches an error of {error:.2e} in {cost:.2f} of the "
-        f"baseline's standard run. Athena++ is recorded to need {athena_cost(error):.2f} for that "
-        f"error, so we take {ratio:.2f} of its time{check(ratio < 1, 'faster than Athena++')}."
-    )
+    return table(["Case", "Filtered", "ns", "Baseline's ns", "Ratio", "Target"], rows)
 
 
 def filter_algorithms() -> str:

@@ -13,6 +13,7 @@ SECTIONS = {
     "vortex": experiments.vortex,
     "brio-wu": experiments.brio_wu,
     "orszag-tang": experiments.orszag_tang,
+    "orszag-tang-256": experiments.finest_orszag_tang,
     "shock-cloud": experiments.shock_cloud,
     "blast": experiments.blast,
     "rayleigh-taylor": experiments.rayleigh_taylor,

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 from pages import picture
-from speed import athena_cost, baseline, seconds_to
+from speed import baseline, seconds_to
+from time_to_error import athena_cost
 
 from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.errors import orszag_tang_error
@@ -33,7 +34,9 @@ def work_precision() -> str:
                 label, colour = f"P{degree}, {name}", f"C{degree - 2}"
                 axes.loglog(*np.transpose(points), style, color=colour, label=label)
     errors = np.array([4.83e-3, 1.74e-3])
-    seconds = baseline()["seconds"] * np.array([athena_cost(error) for error in errors])
+    seconds = baseline()["seconds"] * np.array(
+        [athena_cost("orszag-tang", error) for error in errors]
+    )
     vortex_axes.loglog(seconds, errors, "k*--", label="Athena++ (recorded)")
     wave_axes.set(title="Alfvén wave", xlabel="CPU seconds", ylabel="mean error")
     vortex_axes.set(title="Orszag–Tang", xlabel="CPU seconds", ylabel="density error")

@@ -41,8 +41,9 @@ def test_the_field_is_right_behind_shocks_that_cross_the_mesh(cell, degree):
         (Cloud(), 0.97, 10.2),
         (DenseStream(), 0.92, 2.2),
         pytest.param(Fingers(), 0.9, 3.2, marks=slow),
+        pytest.param(Fingers(3), 0.9, 3.2, marks=slow),
     ],
-    ids=["cloud", "dense-stream", "fingers"],
+    ids=["cloud", "dense-stream", "fingers", "fingers-in-3d"],
 )
 def test_contacts_make_no_new_extrema(case, least, most):
     density = finished(case, 16).state.dat.data_ro[:, 0]
@@ -102,6 +103,21 @@ def test_a_smooth_peak_is_left_alone_wherever_it_starts(phase):
     for solver in bounded, free:
         solver.run(1)
     assert difference(bounded, free) < 1e-12
+
+
+def test_a_smooth_cloud_that_is_sheared_keeps_the_order():
+    def miss(cells):
+        mesh = box("quadrilateral", cells)
+        x, y = fd.SpatialCoordinate(mesh)
+        t, speed = fd.Constant(0), 0.3 * fd.sin(2 * fd.pi * y)
+        across = fd.sin(fd.pi * (x - 0.513 - speed * t)) / fd.pi
+        density = 1 + 2 * fd.exp(-100 * (across**2 + (y - 0.478) ** 2))
+        solver = MHDSolver(mesh, Primitive(density=density, velocity=speed, pressure=1))
+        solver.run(0.5)
+        t.assign(0.5)
+        return fd.assemble((solver.density - density) ** 2 * fd.dx(degree=8)) ** 0.5
+
+    assert np.log2(miss(16) / miss(32)) > 3.5
 
 
 @pytest.mark.parametrize("setting", ["relax_resolved", "damp_divergence"])
