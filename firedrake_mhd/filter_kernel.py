@@ -13,16 +13,16 @@ from operator import mul
 
 import numpy as np
 from pymbolic.primitives import Comparison
-from ufl import And, Not, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
+from ufl import And, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.kernels.adiabats import Adiabats
 from firedrake_mhd.kernels.operators import each_product, multiply
 from firedrake_mhd.kernels.records import CellGeometry, Failure, equations_in
-from firedrake_mhd.physics import powers
-from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node, adiabat_of
+from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
 from firedrake_mhd.problem import Limits, Problem
 
 TOLERANCE = 1e-8
@@ -57,13 +57,13 @@ class CellFilter:
         self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
         self._pressures, self._adiabats = k.nodal(), k.nodal()
         self.least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
-        self._greatest_density, self._least_doubtful_entropy = k.reduction(MAX), k.reduction(MIN)
+        self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
         self.greatest_entropy, self._has_range = k.reduction(MAX), problem.captures
         self._surface_share = problem.discretisation.surface_share
         self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
-        self._polynomial = k.variable(as_vector(powers.coefficients(self.equations.gamma)))
+        self._adiabats_of = Adiabats(k, self.equations.gamma)
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
         """What `enforce` is to be given for He, from the least entropy nearby."""
@@ -72,8 +72,7 @@ class CellFilter:
     def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
         k = self.k
-        k.restart(self.least_density, self._greatest_density)
-        k.restart(self._mean_density, self.least_pressure)
+        k.restart(self.least_density, self._mean_density, self.least_pressure)
         if self._core is not None:
             k.restart(self._core)
         with k.each(self.cell.node_count) as n:
@@ -81,7 +80,6 @@ class CellFilter:
             node = self.equations.node(vector)
             found = {
                 self.least_density: node.density,
-                self._greatest_density: node.density,
                 self._mean_density: self.geometry.weight(n) * node.density,
                 self.least_pressure: node.surest_pressure,
             }
@@ -98,24 +96,19 @@ class CellFilter:
             self.scan_entropy()
 
     def scan_entropy(self) -> None:
-        """Add the entropy to the last `scan`. Only a steep cell needs a logarithm at each node."""
-        k, extremes = self.k, (self.least_density, self._greatest_density)
-        is_gentle = powers.is_within_reach(*extremes, self.equations.gamma)
-        with k.if_any(Not(is_gentle)), k.each(self.cell.node_count) as n:
-            k.set(self._adiabats[n], self.equations.node(self.state[n]).adiabat)
-        middle = k.variable(conditional(is_gentle, 0.5 * sum(extremes), 1.0))
-        at_middle = k.variable(adiabat_of(middle, self.equations.gamma))
+        """Add the entropy to the last `scan`."""
+        k = self.k
+        adiabat_at = self._adiabats_of(
+            lambda n: self.state[n, 0], self.least_density, self._adiabats
+        )
         k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
         with k.each(self.cell.node_count) as n:
-            node = self.stored_node(n)
-            above, below = powers.relative_power(node.density, middle, list(self._polynomial))
-            adiabat = conditional(is_gentle, at_middle * above / below, node.adiabat)
-            node = replace(node, adiabat=adiabat)
+            node = replace(self.stored_node(n), adiabat=adiabat_at(n))
             found = {self.least_entropy: node.entropy}
             found[self._least_doubtful_entropy] = node.doubtful_entropy
             if self._has_range:
                 found[self.greatest_entropy] = node.entropy
-            k.accumulate(found, also={self._adiabats[n]: adiabat})
+            k.accumulate(found, also={self._adiabats[n]: node.adiabat})
 
     def enforce(self, bound: Expr) -> None:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""

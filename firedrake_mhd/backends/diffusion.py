@@ -93,10 +93,7 @@ class FusedDiffusion:
         """Evaluate whatever in the coefficients and boundaries varies in space."""
 
         def fill(buffers: dict[str, Buffer], name: str, rows: np.ndarray) -> None:
-            values = interleave(rows, self.device.lanes)
-            if name not in buffers:
-                buffers[name] = self.device.zeros(values.size)
-            self.device.write(buffers[name], values.ravel())
+            self.device.refill(buffers, name, interleave(rows, self.device.lanes))
 
         if self._diffusion.coefficients.can_change or not only_changing:
             fill(self._buffers, "record", passes.record_rows(self.problem, self.layout.cells))

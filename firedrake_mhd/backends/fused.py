@@ -262,10 +262,7 @@ class FusedBackend:
         d, source = self.problem.discretisation, self.problem.source
 
         def fill(buffers: dict[str, Buffer], name: str, rows: np.ndarray) -> None:
-            values = interleave(rows, self.device.lanes)
-            if name not in buffers:
-                buffers[name] = self.device.zeros(values.size)
-            self.device.write(buffers[name], values.ravel())
+            self.device.refill(buffers, name, interleave(rows, self.device.lanes))
 
         if source and source.field_count and (source.can_change or not only_changing):
             fill(

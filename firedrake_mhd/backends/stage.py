@@ -41,7 +41,7 @@ def fused_stage(
             return rows.view(0, cell.size)
 
         # In 3D the fluxes fill a GPU's local memory, so the state waits in registers till they go.
-        waits = not k.accumulators and cell.reference.dimension == 3
+        waits = not k.is_sequential and cell.reference.dimension == 3
         state, div_b = k.nodal(cell.size) if waits else staged(), k.nodal()
 
         directions = cell.reference.directions

@@ -85,8 +85,9 @@ class KernelBuilder(ABC):
 
     #: The loopy target that the schedule is written for.
     target: lp.TargetBase
-    #: How many sums one thread should keep in registers, or 0 if threads share a product's rows.
-    accumulators = 0
+    #: Whether one thread takes a cell's nodes in turn. It has memory to spare, but waits for each
+    #: slow operation. Otherwise threads share the nodes, and the reverse holds.
+    is_sequential = False
     #: The type of a cell's real value.
     _real: Any = np.float64
 

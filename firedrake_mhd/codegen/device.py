@@ -93,6 +93,12 @@ class Device(ABC):
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
         """A function that combines batches of rows: by their maximum, and from one on by sum."""
 
+    def refill(self, buffers: dict[str, Buffer], name: str, values: np.ndarray) -> None:
+        """Write a named buffer in place, since launches hold on to it. The first call makes it."""
+        if name not in buffers:
+            buffers[name] = self.zeros(values.size)
+        self.write(buffers[name], values.ravel())
+
     def array(self, values: np.ndarray) -> Buffer:
         """A new buffer with the given values."""
         buffer = self.zeros(values.size, values.dtype.type)

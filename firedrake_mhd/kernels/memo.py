@@ -20,7 +20,7 @@ class Memo:
     def __init__(
         self, k: KernelBuilder, rows: int, size: int, parts: Callable[[Expr], list[Expr]] | None
     ) -> None:
-        self._k, self._parts = k, parts if k.accumulators else None
+        self._k, self._parts = k, parts if k.is_sequential else None
         if self._parts:
             self._values = k.shared(rows, len(self._parts(k.variable(as_vector([1.0] * size)))))
 

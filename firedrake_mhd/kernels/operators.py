@@ -16,8 +16,8 @@ from firedrake_mhd.meshes.lines import Lines, lines_of
 
 #: Tiles cost a stage 5% at 10 terms and 1% at 20, on simplices. At 32 they gain.
 LEAST_TILED_WIDTH = 24
-#: A tile has up to so many components. With four rows and a weight, they fill AVX2's registers.
-TILE_WIDTH = 3
+#: The most sums and components in a tile. With its operands, they fill 16 registers.
+TILE_SUMS, TILE_WIDTH = 12, 3
 
 
 def multiply(
@@ -72,7 +72,7 @@ def _blocked(
     k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None
 ) -> Callable[[Array], None] | None:
     """A way to store the product in which each load serves several rows, if there is one."""
-    if not (k.accumulators and values.columns):
+    if not (k.is_sequential and values.columns):
         return None
     if parts := lines_of(matrix, axes):
         return partial(_line_product, k, parts, values, values.columns)
@@ -120,7 +120,7 @@ def _tiled_product(
             k.update({target[first_row + tile * height + i]: t for i, t in enumerate(totals)})
 
     for first, width, strips in _cuts(columns, TILE_WIDTH):
-        for cut in _cuts(len(matrix), k.accumulators // width):
+        for cut in _cuts(len(matrix), TILE_SUMS // width):
             tiles(*cut, first, width, strips)
 
 

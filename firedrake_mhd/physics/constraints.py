@@ -98,7 +98,9 @@ class Node:
         """Evaluate a state."""
         density = _positive(state.density)
         safe = State(as_vector([density, *(state.vector[i] for i in range(1, 8))]), state.gamma)
-        return cls(state.density, safe.pressure, state.energy, adiabat_of(density, state.gamma))
+        return cls(
+            state.density, safe.pressure, state.energy, adiabat_of(state.density, state.gamma)
+        )
 
     @property
     def entropy(self) -> Expr:
@@ -133,7 +135,7 @@ class Node:
 
 def adiabat_of(density: Expr, gamma: Expr | float) -> Expr:
     """``ρ^γ``."""
-    return exp(gamma * ln(density))
+    return exp(gamma * ln(_positive(density)))
 
 
 def _positive(density: Expr) -> Expr:

@@ -25,8 +25,7 @@ CACHE_LINE = 64
 class SimdBuilder(KernelBuilder):
     """Makes every real value a vector over the lanes."""
 
-    # AVX2 has 16 registers, of which the operands need four.
-    accumulators = 12
+    is_sequential = True
 
     def __init__(self, name: str, lanes: int, nodes: int) -> None:
         super().__init__(name, lanes, nodes)
