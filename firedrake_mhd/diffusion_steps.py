@@ -17,6 +17,8 @@ from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.runge_kutta import RungeKutta
 
+#: The share of the limit of decay that a step takes.
+SAFETY = 0.9
 #: A super-step spans at least so many explicit steps, which makes it cheaper than they are, and
 #: at most so many, beyond which a change that nothing foretold would be followed too coarsely.
 SHORTEST, LONGEST = 10, 2000
@@ -75,17 +77,13 @@ class DiffusionSteps:
 
     Parameters
     ----------
-    safety
-        The share of a stability limit that a step may take.
     scheme
         That of the longest explicit steps.
     """
 
-    def __init__(
-        self, backend: DiffusionBackend, problem: Problem, safety: float, scheme: RungeKutta
-    ) -> None:
+    def __init__(self, backend: DiffusionBackend, problem: Problem, scheme: RungeKutta) -> None:
         assert problem.diffusion is not None
-        self.backend, self._safety, self._explicit_limit = backend, safety, scheme.decay_limit
+        self.backend, self._explicit_limit = backend, scheme.decay_limit
         self._terms, self._comm = problem.diffusion.terms, problem.discretisation.comm
         d, self._longest = problem.discretisation, LONGEST
         if d.rings:
@@ -94,14 +92,14 @@ class DiffusionSteps:
 
     def stable_step(self, of_waves: float, rate: float, super_step: float) -> float:
         """The automatic step, from that of the waves alone and the longest accurate super-step."""
-        explicit = self._safety * self._explicit_limit / rate if rate > 0 else inf
+        explicit = SAFETY * self._explicit_limit / rate if rate > 0 else inf
         if min(of_waves, super_step) < SHORTEST * explicit:
             return 1 / (1 / of_waves + 1 / explicit)
         return min(of_waves, self.longest_step(rate), super_step)
 
     def longest_step(self, rate: float) -> float:
         """That of any super-step, which bounds its number of stages."""
-        return self._longest * self._safety * DECAY_LIMIT / rate if rate > 0 else inf
+        return self._longest * SAFETY * DECAY_LIMIT / rate if rate > 0 else inf
 
     def needs_super_steps(self, size: float, rate: float, share_of_waves: float) -> bool:
         """Whether a step is too long, given the share of the stability limit that waves take."""
@@ -146,4 +144,4 @@ class DiffusionSteps:
         return format_point(point)
 
     def _stages(self, span: float, rate: float) -> int:
-        return stage_count(span * rate / self._safety)
+        return stage_count(span * rate / SAFETY)

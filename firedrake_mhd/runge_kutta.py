@@ -25,12 +25,15 @@ class RungeKutta(NamedTuple):
     ----------
     euler_stages
         How many stages at the start are plain Euler steps, which overshoot a smooth peak.
+    safety
+        The share of the waves' stability limit that an automatic step takes.
     decay_limit
         The largest product of the step and a rate of decay that it is given.
     """
 
     stages: tuple[RungeKuttaStage, ...]
     euler_stages: int
+    safety: float
     decay_limit: float
 
 
@@ -40,11 +43,16 @@ def _stages(*rows: tuple[float, float, float]) -> tuple[RungeKuttaStage, ...]:
 
 #: SSPRK3, of Shu and Osher (1988).
 THREE_STAGES = RungeKutta(
-    _stages((0, 1, 0), (3 / 4, 1 / 4, 1), (1 / 3, 2 / 3, 1 / 2)), 1, DECAY_LIMIT
+    _stages((0, 1, 0), (3 / 4, 1 / 4, 1), (1 / 3, 2 / 3, 1 / 2)),
+    euler_stages=1,
+    safety=0.9,
+    decay_limit=DECAY_LIMIT,
 )
-#: That of Kraaijevanger (1991), whose Euler steps are half as long as the step.
+#: That of Kraaijevanger (1991), whose Euler steps are half as long as the step. Travelling modes
+#: set its limit, and nearer to it they would carry noise far, and up a steep atmosphere.
 FOUR_STAGES = RungeKutta(
     _stages((0, 1 / 2, 0), (0, 1 / 2, 1 / 2), (2 / 3, 1 / 6, 1), (0, 1 / 2, 1 / 2)),
-    2,
-    2 * DECAY_LIMIT,
+    euler_stages=2,
+    safety=0.8,
+    decay_limit=2 * DECAY_LIMIT,
 )

@@ -17,8 +17,6 @@ from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.runge_kutta import FOUR_STAGES, THREE_STAGES, RungeKutta
 
-#: The share of the linear stability limit that an automatic step takes.
-SAFETY = 0.9
 #: A failed step is halved. Under the first of these shares of its usual size, the most dissipative
 #: flux takes over. Under the second, the run ends.
 OWN_FLUX, HOPELESS = 2.0**-4.5, 2.0**-30
@@ -157,10 +155,10 @@ class Stepper:
     def __init__(self, backend: Backend, flux: RiemannSolver, problem: Problem) -> None:
         d = problem.discretisation
         self.backend, self.flux, self.comm = backend, flux, d.comm
-        self._scheme = FOUR_STAGES if problem.captures else THREE_STAGES
+        self._scheme = FOUR_STAGES if problem.captures and d.degree > 1 else THREE_STAGES
         self.limit = stability_limit(d.cell, len(self._scheme.stages))
         self._short_limit = stability_limit(d.cell)
-        self._automatic = SAFETY * self.limit
+        self._automatic = self._scheme.safety * self.limit
         self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
         self.statistics, self.control = Statistics(), Control()
@@ -169,7 +167,7 @@ class Stepper:
         self._heats, self._wasted = bool(problem.source or problem.diffusion), 0.0
         self._diffusion = None
         if problem.diffusion and backend.diffusion:
-            self._diffusion = DiffusionSteps(backend.diffusion, problem, SAFETY, self._scheme)
+            self._diffusion = DiffusionSteps(backend.diffusion, problem, self._scheme)
         self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 
@@ -265,7 +263,8 @@ class Stepper:
         control = self.control
         load = control.rate / self._short_limit
         load += 0 if is_super else control.diffusion_rate / THREE_STAGES.decay_limit
-        return THREE_STAGES if size * load <= SAFETY and control.caution == 1 else self._scheme
+        is_short = size * load <= THREE_STAGES.safety and control.caution == 1
+        return THREE_STAGES if is_short else self._scheme
 
     def _allowed(self, dt: float | None) -> float | None:
         """A fixed step, subdivided if it would take super-steps without end."""

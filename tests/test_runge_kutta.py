@@ -36,4 +36,4 @@ def test_a_step_has_the_fewest_stages_that_bear_it(entropy_filter, share, stages
     monkeypatch.setattr(solver._backend, "stage", lambda *given: calls.append(stage(*given)))
     size = solver.step(share and share / 8)
     assert len(calls) == stages
-    assert 8 * size == pytest.approx(share or 0.9 * {3: 0.209, 4: 0.361}[stages])
+    assert 8 * size == pytest.approx(share or {3: 0.9 * 0.209, 4: 0.8 * 0.361}[stages])

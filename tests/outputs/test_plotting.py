@@ -98,7 +98,7 @@ def test_mistakes_are_named(folder):
     solver.step()
     (folder / "a.gif").write_text("mine")
     with pytest.raises(ValueError, match="cannot continue"):
-        solver.run(0.01, outputs=[Animation(folder / "a.gif", every=1, points=4)])
+        solver.run(2 * solver.t, outputs=[Animation(folder / "a.gif", every=1, points=4)])
     assert (folder / "a.gif").read_text() == "mine"
 
 
