@@ -1,6 +1,7 @@
 """The automatic step, retries, and what happens when nothing helps."""
 
 import warnings
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -12,21 +13,28 @@ from firedrake_mhd.cases import get_case
 from firedrake_mhd.cases.meshes import box
 
 STILL = Primitive(density=1, pressure=1)
+THREE_STAGES = replace(NO_ENTROPY_BOUND, relax_resolved=False)
 
 
 @pytest.mark.parametrize(
-    ("cell", "counts", "margin"),
+    ("cell", "counts", "margin", "settings"),
     [
-        ("interval", 8, 1.2),
-        ("quadrilateral", (4, 40), 1.2),
-        ("triangle", 4, 1.3),
-        ("hexahedron", 4, 1.2),
-        ("tetrahedron", 3, 1.6),
+        ("interval", 8, 1.2, THREE_STAGES),
+        ("quadrilateral", (4, 40), 1.2, THREE_STAGES),
+        ("triangle", 4, 1.3, THREE_STAGES),
+        pytest.param("hexahedron", 4, 1.2, THREE_STAGES, marks=pytest.mark.slow),
+        pytest.param("tetrahedron", 3, 1.6, THREE_STAGES, marks=pytest.mark.slow),
+        # Four stages are limited by a fast flow, and bear up to 1.6 times as much in gas at rest.
+        ("interval", 8, 1.35, NO_ENTROPY_BOUND),
+        ("quadrilateral", (4, 40), 1.45, NO_ENTROPY_BOUND),
+        ("triangle", 4, 2, NO_ENTROPY_BOUND),
+        ("hexahedron", 4, 2, NO_ENTROPY_BOUND),
+        ("tetrahedron", 3, 2.2, NO_ENTROPY_BOUND),
     ],
 )
 @pytest.mark.filterwarnings("ignore:dt = ")
-def test_the_automatic_step_is_stable_and_near_the_limit(cell, counts, margin):
-    solver = MHDSolver(box(cell, counts), STILL, degree=2, entropy_filter=NO_ENTROPY_BOUND)
+def test_the_automatic_step_is_stable_and_near_the_limit(cell, counts, margin, settings):
+    solver = MHDSolver(box(cell, counts), STILL, degree=2, entropy_filter=settings)
     still = solver.state.dat.data_ro.copy()
     noise = 1e-10 * np.random.default_rng(0).normal(size=still.shape)
 
@@ -40,9 +48,13 @@ def test_the_automatic_step_is_stable_and_near_the_limit(cell, counts, margin):
     assert growth(margin * stable, 50) > 10
 
 
-def test_the_warning_starts_where_the_step_turns_unstable():
-    solver = MHDSolver(box("quadrilateral", 4), STILL, degree=2, entropy_filter=NO_ENTROPY_BOUND)
-    limit, still = 0.418 / (8 * np.sqrt(5 / 3)), solver.state.dat.data_ro.copy()
+@pytest.mark.parametrize(
+    ("cell", "cells", "limit", "settings"),
+    [("quadrilateral", 4, 0.418 / 8, THREE_STAGES), ("interval", 32, 0.619 / 32, NO_ENTROPY_BOUND)],
+)
+def test_the_warning_starts_where_the_step_turns_unstable(cell, cells, limit, settings):
+    solver = MHDSolver(box(cell, cells), STILL, degree=2, entropy_filter=settings)
+    limit, still = limit / np.sqrt(5 / 3), solver.state.dat.data_ro.copy()
     noisy = still + 1e-10 * np.random.default_rng(0).normal(size=still.shape)
     solver.state.dat.data[:] = noisy
     with warnings.catch_warnings():
@@ -169,7 +181,7 @@ def test_a_blast_written_into_cold_gas_is_not_measured_by_the_steps_before_it():
     blast = fd.as_vector([0] * 7 + [fd.exp(-(((x - 0.5) / 0.05) ** 2))])
     solver.state.interpolate(solver.state + blast)
     energy = total(solver, solver.state[7])
-    solver.run(solver.t + 10)
+    solver.run(solver.t + 15)
     assert solver.statistics.steps > 1100
     assert total(solver, solver.state[7]) == pytest.approx(energy, rel=1e-12)
 

@@ -28,6 +28,8 @@ def lines_of(matrix: np.ndarray, axes: np.ndarray | None = None) -> list[Lines] 
 def _repeated_block(matrix: np.ndarray) -> Lines | None:
     is_used = matrix != 0
     count, labels = connected_components(is_used @ is_used.T)
+    if count == 1 or not is_used.any(axis=1).all():
+        return None
     blocks, rows, columns = [], [], []
     for line in range(count):
         own = np.flatnonzero(labels == line)
@@ -38,6 +40,6 @@ def _repeated_block(matrix: np.ndarray) -> Lines | None:
         columns.append(read[np.lexsort(matrix[np.ix_(rows[-1], read)].round(9))])
         blocks.append(matrix[np.ix_(rows[-1], columns[-1])])
     first, noise = blocks[0], 1e-13 * np.abs(matrix).max()
-    if count == 1 or any(b.shape != first.shape or (abs(b - first) > noise).any() for b in blocks):
+    if any(b.shape != first.shape or (abs(b - first) > noise).any() for b in blocks):
         return None
     return Lines(first, np.array(rows), np.array(columns))

@@ -16,7 +16,7 @@ LEAST_SLACK = 1e-3
 #: In a shock it does, and in a cold gas that is the pressure's own error.
 HEATING = 5
 #: Over the degree: the share of its spread by which a smooth peak can exceed the nodes of a cell.
-HIDDEN_SHARE = 0.5
+HIDDEN_SHARE = 0.75
 #: The `stirring` at which half of a spread counts.
 STIRRED = 4e-4
 #: However large the slack, He keeps each node above this share of the range's lower end, and

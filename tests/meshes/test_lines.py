@@ -22,3 +22,4 @@ def test_the_blocks_add_up_to_the_matrix(dimension, degree):
 def test_a_matrix_with_no_repeated_block_has_none():
     assert lines_of(reference_cell(2, True, 3).divergence) is None
     assert lines_of(np.diag([1.0, 2.0])) is None
+    assert lines_of(np.zeros((2, 2))) is None

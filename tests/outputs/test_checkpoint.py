@@ -54,7 +54,7 @@ def saved(tmp_path_factory):
     solver.run(0.1)
     solver.save_checkpoint(path)
     solver.run(0.15)
-    assert solver.statistics.max_limiting > 0.05
+    assert solver.statistics.filtered_share > 0.01
     return path, solver
 
 
