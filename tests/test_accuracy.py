@@ -59,7 +59,7 @@ def test_the_default_filter_leaves_a_density_wave_alone(cell):
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
-@pytest.mark.parametrize(("degree", "count"), [(2, 16), (3, 8)])
+@pytest.mark.parametrize(("degree", "count"), [pytest.param(2, 16, marks=pytest.mark.slow), (3, 8)])
 def test_the_default_filter_leaves_a_wave_of_uniform_entropy_alone(degree, count):
     case, errors = AlfvenWave(), []
     for entropy_filter in NO_ENTROPY_BOUND, None, EntropyFilter.paper():
@@ -79,6 +79,7 @@ def test_linear_waves_travel_at_their_speeds(kind):
     assert case.error(solver) < 1e-3 * case.amplitude
 
 
+@pytest.mark.slow
 def test_a_manufactured_solution_converges_in_space_and_time():
     case, errors = Manufactured(), []
     for count in 16, 32:
@@ -120,7 +121,7 @@ def test_orszag_tang_follows_the_baseline_node_by_node(tmp_path):
 def test_orszag_tang_with_the_defaults():
     solver = OrszagTang().solver()
     solver.run(0.5)
-    assert orszag_tang_error(solver) < 1.1 * 2.88e-3
+    assert orszag_tang_error(solver) < 2.3e-3
     assert solver.state.dat.data_ro[:, 0].min() > 0.07
     assert solver.statistics.powell_share == 0
     assert total(solver, solver.density) == pytest.approx(25 / (36 * np.pi), rel=1e-12)

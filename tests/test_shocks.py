@@ -134,8 +134,8 @@ def test_either_half_of_the_default_works_with_the_published_rest(setting):
 @pytest.mark.parametrize(
     ("case", "measure", "error", "least"),
     [
-        (Rotor(), errors.rotor_error, 1.1 * 3.55e-2, 0.42),
-        (MildBlast(), errors.mild_blast_error, 1.1 * 1.46e-2, 0.17),
+        (Rotor(), errors.rotor_error, 3.2e-2, 0.42),
+        (MildBlast(), errors.mild_blast_error, 1.52e-2, 0.17),
     ],
     ids=["rotor", "blast"],
 )

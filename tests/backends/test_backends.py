@@ -28,8 +28,8 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
-#: Other meshes take the same paths through the code as these.
-COVERED = "quadrilaterals", "triangles", "tetrahedra", "unstructured hexahedra"
+#: The weak forms of each mesh take half a minute to compile. `everything` has open quadrilaterals.
+QUICK = "intervals", "quadrilaterals", "curved triangles"
 
 
 def conditions(mesh):
@@ -81,7 +81,7 @@ def by_the_weak_forms(name):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in COVERED)) for name in MESHES]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MESHES]
 )
 def test_back_ends_agree_with_the_weak_forms(name, backend):
     for found, specified, tolerance in zip(

@@ -157,7 +157,9 @@ def test_gas_falls_freely_through_an_open_box(cell):
     assert np.abs(solver.state.dat.data_ro[:, :4] - [1, 0, -2, 0]).max() < 1e-6
 
 
-@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "triangle"])
+@pytest.mark.parametrize(
+    "cell", ["interval", "quadrilateral", pytest.param("triangle", marks=pytest.mark.slow)]
+)
 def test_an_atmosphere_with_an_open_top_stays_at_rest(cell):
     """Without an equilibrium, to the scheme's error."""
     mesh = box(cell, (20, 3)[: 1 + (cell != "interval")], 0, 10, periodic="")
