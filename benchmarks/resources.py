@@ -20,7 +20,8 @@ from firedrake_mhd.cases.paper import OrszagTang, RayleighTaylor
 
 
 def _peak() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """Unlike ``getrusage``'s, this does not start at the parent's."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _resident() -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from pages import check, table
-from speed import baseline, seconds_to
+from speed import in_turns
 
 from firedrake_mhd.cases import errors, get_case
 
@@ -36,18 +36,13 @@ def athena_cost(name: str, error: float) -> float:
 
 
 def time_to_error() -> str:
-    """Each case at 64², in three turns with the baseline, of which the median ratio counts."""
-    costs, found = {name: [] for name in MEASURES}, {}
-    for _ in range(3):
-        standard_run = baseline()["seconds"]
-        for name, measure in MEASURES.items():
-            case = get_case(name)
-            solver = case.solver(64)
-            costs[name].append(seconds_to(solver, case.t_end) / standard_run)
-            found[name] = measure(solver), solver.statistics.steps - 1
+    """Each case at 64²."""
+    runs = [(case.solver(64), case.t_end, None) for case in map(get_case, MEASURES)]
+    times, yardstick = in_turns(runs)
     rows, ratios = [], []
-    for name, (error, steps) in found.items():
-        cost = np.median(costs[name])
+    for (name, measure), (solver, *_), seconds in zip(MEASURES.items(), runs, times, strict=True):
+        error, steps = measure(solver), solver.statistics.steps - 1
+        cost = seconds / yardstick["seconds"]
         if name in ATHENA:
             other, theirs = "Athena++", athena_cost(name, error)
             ratios.append(cost / theirs)

@@ -134,6 +134,17 @@ def test_inflow_widens_the_range_and_a_restart_remembers_it(tmp_path):
     assert -1e-14 < values(solver)[0] < 0.99 < values(solver)[-1] <= 1
 
 
+@pytest.mark.parametrize("degree", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_sharp_edge_stays_in_range_in_hypersonic_flow(degree):
+    mesh = box("quadrilateral", 16)
+    disc = fd.conditional(sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh)) < 0.05, 1, 0)
+    stream = Primitive(density=1, pressure=1e-6, velocity=1, tracers={"dye": disc})
+    solver = MHDSolver(mesh, stream, degree=degree)
+    for _ in range(30):
+        solver.step()
+        assert -1e-13 < values(solver)[0] < values(solver)[-1] < 1 + 1e-13
+
+
 def test_writing_a_density_keeps_the_fractions(tmp_path):
     solver = ring()
     before, fractions = mass(solver), values(solver)

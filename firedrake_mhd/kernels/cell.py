@@ -87,18 +87,22 @@ class Cell:
             outer, first_outer = fluxes, first_face
             if width < self.size:
                 outer, first_outer = k.shared(reference.face_point_count, self.size), 0
-            memo = Memo(k, self.nodes, self.size, None if geometry.has_rings else costly_parts)
+            memo = Memo(k, self.nodes, self.size, costly_parts)
             with k.each(reference.face_point_count) as j:
                 k.set(outer[first_outer + j, : self.size], self.behind(j))
+
+            def in_volume(n: Scalar) -> dict[Slot, Expr]:
+                state, metric = self.state_at(n), enumerate(geometry.metric(n))
+                found = {fluxes[r * self.nodes + n]: flux(state, m) for r, m in metric}
+                return found | memo.note(n, self.current[n])
+
             rings = None
             if geometry.has_rings:
                 rings = RingTerms(k, geometry, width, vectors_among(width))
-                rings.take_flux(lambda n: partial(flux, self.state_at(n)), fluxes)
+                rings.take_flux(lambda n: partial(flux, self.state_at(n)), in_volume)
             else:
                 with k.each(self.nodes) as n:
-                    state, metric = self.state_at(n), enumerate(geometry.metric(n))
-                    found = {fluxes[r * self.nodes + n]: flux(state, m) for r, m in metric}
-                    k.update(found | memo.note(n, self.current[n]))
+                    k.update(in_volume(n))
             with k.each(reference.face_point_count) as j:
                 n, (normal, area) = self.node_at(j), geometry.face(j)
                 own, other = self.current[n], outer[first_outer + j, : self.size]
@@ -113,12 +117,14 @@ class Cell:
 
             self._diverge(fluxes, rings.add if rings else store_recalling)
             if rings:
-                rings.finish(fluxes.from_row(first_face), store)
+                rings.finish(fluxes.from_row(first_face), store_recalling)
 
     def _diverge(self, values: Array, store: Callable[[Scalar, Expr], None]) -> None:
         """Hand `store` each row of the reference divergence, corrected for this cell's mass."""
         k, geometry, reference = self.k, self.geometry, self.reference
-        product = each_product(k, reference.divergence, values, reference.divergence_axes)
+        product = each_product(
+            k, reference.divergence, values, reference.divergence_axes, reference.mirror
+        )
         if geometry.inverse_mass is None:
             with product as (n, total):
                 store(n, geometry.inverse_jacobian(n) * total)

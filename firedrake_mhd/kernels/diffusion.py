@@ -144,8 +144,12 @@ class _FirstPass(Cell):
         """Along the reference axes, and then along the mesh's."""
         k, reference, size = self.k, self.reference, self.reference.dimension
         matrix = gradients.lifted_derivatives(reference)
-        for axis, rows in enumerate(matrix):
-            multiply(k, rows, self._half_jumps, self._slopes.from_row(axis * self.nodes))
+        if (nodes := reference.mirror) is not None:
+            mirror = np.concatenate([axis * self.nodes + nodes for axis in (1, 0, 2)[:size]])
+            multiply(k, np.concatenate(matrix), self._half_jumps, self._slopes, mirror=mirror)
+        else:
+            for axis, rows in enumerate(matrix):
+                multiply(k, rows, self._half_jumps, self._slopes.from_row(axis * self.nodes))
         with k.each(self.nodes) as n:
             slopes = [self._slopes[r * self.nodes + n] for r in range(size)]
             axes = self.geometry.gradients(n, np.eye(size))
@@ -197,7 +201,14 @@ class _FirstPass(Cell):
             k.prefetch(self.own.view(self.level_rows, self.size)[n])
         rates = self._inner_rates.view(0, flux.columns)
         within, axes = slice(size * self.nodes), self.reference.divergence_axes
-        multiply(k, self.reference.divergence[:, within], self._fluxes, rates, axes[within])
+        multiply(
+            k,
+            self.reference.divergence[:, within],
+            self._fluxes,
+            rates,
+            axes[within],
+            self.reference.mirror,
+        )
 
     def report_stiffness(self, is_first: Expr) -> None:
         report = self.k.cell_argument("diffusion_report", len(DiffusionReport), written=True)

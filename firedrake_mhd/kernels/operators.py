@@ -13,9 +13,12 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array
 from firedrake_mhd.meshes.lines import Lines, lines_of
+from firedrake_mhd.meshes.mirror import Halves, halves_of
 
-#: Tiles cost a stage 5% at 10 terms and 1% at 20, on simplices. At 32 they gain.
-LEAST_TILED_WIDTH = 24
+#: On simplices, tiles were measured to change a stage by under 2% from 10 to 22 terms.
+LEAST_TILED_WIDTH = 12
+#: The fewest rows that have been seen to gain from a mirror.
+LEAST_MIRRORED_ROWS = 10
 #: The most sums and components in a tile. With its operands, they fill 16 registers.
 TILE_SUMS, TILE_WIDTH = 12, 3
 
@@ -26,30 +29,46 @@ def multiply(
     values: Array,
     products: Array,
     axes: np.ndarray | None = None,
+    mirror: np.ndarray | None = None,
 ) -> None:
     """Store what `each_product` would yield."""
-    if blocked := _blocked(k, matrix, values, axes):
+    if (blocked := _blocked(k, matrix, values, axes)) and not _halves(k, matrix, values, mirror):
         blocked(products)
         return
-    with each_product(k, matrix, values) as (row, value):
+    with each_product(k, matrix, values, axes, mirror) as (row, value):
         k.set(products[row], value)
 
 
 @contextmanager
 def each_product(
-    k: KernelBuilder, matrix: np.ndarray, values: Array, axes: np.ndarray | None = None
+    k: KernelBuilder,
+    matrix: np.ndarray,
+    values: Array,
+    axes: np.ndarray | None = None,
+    mirror: np.ndarray | None = None,
 ) -> Iterator[tuple[Scalar, Expr]]:
     """Loop over the rows of ``matrix @ values``, yielding the row's index and its value.
 
     Only nonzeros are visited. On quadrilaterals and hexahedra they lie along the grid lines through
-    a node, which makes this a sum-factorised product. If the matrix acts along several axes, `axes`
-    gives that of each column.
+    a node, which makes this a sum-factorised product.
+
+    Parameters
+    ----------
+    axes
+        If a cube's matrix acts along several axes: that of each column.
+    mirror
+        On a simplex: each row's image when two axes are swapped.
     """
-    if blocked := _blocked(k, matrix, values, axes):
+    halves, blocked = _halves(k, matrix, values, mirror), _blocked(k, matrix, values, axes)
+    if halves or blocked:
         with k.scope():
-            blocked(products := k.shared(len(matrix), values.columns))
+            if halves:
+                row_of = _mirrored_product(k, halves, values)
+            elif blocked:
+                blocked(products := k.shared(len(matrix), values.columns))
+                row_of = products.__getitem__
             with k.each(len(matrix)) as row:
-                yield row, products[row]
+                yield row, row_of(row)
         return
     rows, width = len(matrix), _width(matrix)
     columns = np.sort(np.argsort(matrix == 0, axis=1, kind="stable")[:, :width], axis=1)
@@ -79,6 +98,34 @@ def _blocked(
     if _width(matrix) >= max(LEAST_TILED_WIDTH, matrix.shape[1] / 2):
         return partial(_tiled_product, k, matrix, values, values.columns)
     return None
+
+
+def _halves(
+    k: KernelBuilder, matrix: np.ndarray, values: Array, mirror: np.ndarray | None
+) -> Halves | None:
+    if mirror is None or not (k.is_sequential and values.columns):
+        return None
+    return halves_of(matrix, mirror) if len(matrix) >= LEAST_MIRRORED_ROWS else None
+
+
+def _mirrored_product(k: KernelBuilder, halves: Halves, values: Array) -> Callable[[Scalar], Expr]:
+    """From the sums and differences of mirrored values. Returns a way to read a row."""
+    width, pairs = values.columns or 1, len(halves.columns)
+    even, odd = (k.shared(len(half), width) for half in (halves.even, halves.odd))
+    with k.scope():
+        sums, differences = k.shared(pairs, width), k.shared(pairs, width)
+        with k.repeat(pairs) as i:
+            first, second = (values[k.index(k.table(side)[i])] for side in halves.columns.T)
+            k.update({sums[i]: first + second, differences[i]: first - second})
+        _tiled_product(k, halves.even, sums, width, even)
+        _tiled_product(k, halves.odd, differences, width, odd)
+
+    def row_of(row: Scalar) -> Expr:
+        places = halves.places, np.minimum(halves.places, len(halves.odd) - 1)
+        in_even, in_odd = (k.index(k.table(place)[row]) for place in places)
+        return even[in_even] + k.table(halves.signs)[row] * odd[in_odd]
+
+    return row_of
 
 
 def _line_product(

@@ -32,8 +32,10 @@ class RingTerms:
         self._rates = k.nodal(width)
         self._turning, self._mean = k.reduction(SUM, width), k.reduction(SUM, width)
 
-    def take_flux(self, flux_at: Callable[[Scalar], Flux], planar: Array | None = None) -> None:
-        """Find ``G/r``. The fluxes through the coordinate planes share its work, if wanted."""
+    def take_flux(
+        self, flux_at: Callable[[Scalar], Flux], also_at: Callable[[Scalar], dict] = lambda _: {}
+    ) -> None:
+        """Find ``G/r``, and make any other assignments that share its work."""
         k, geometry, vectors = self._k, self._geometry, self._vectors
         least = k.reduction(MIN)
         with k.each(self._nodes) as n:
@@ -41,11 +43,9 @@ class RingTerms:
             # Angular momentum has no source.
             turning = list(vectors.turned(flux(AZIMUTHAL)))
             turning = [0 if c == vectors.swirl else part for c, part in enumerate(turning)]
-            metric = enumerate(geometry.metric(n))
-            also = {planar[r * self._nodes + n]: flux(m) for r, m in metric} if planar else {}
             k.accumulate(
                 {self._turning: ring.plane_weight * as_vector(turning), least: ring.inverse_radius},
-                also=also | {self._rates[n]: ring.inverse_radius * vectors.hoop(flux)},
+                also=also_at(n) | {self._rates[n]: ring.inverse_radius * vectors.hoop(flux)},
             )
         if geometry.cell.degree:
             with k.if_any(gt(1e-300, least)), k.scope():

@@ -7,7 +7,7 @@ from ufl import conditional, gt, lt, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM
-from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.kernels.cell import Cell
 from firedrake_mhd.kernels.records import Report, Stage
 from firedrake_mhd.physics.tracers import Carrying
@@ -61,6 +61,8 @@ def limit_tracers(cell: Cell, state: Array, stage: Expr) -> None:
         for column, pair in zip(columns, extremes, strict=True):
             found |= dict.fromkeys(pair, volume * state[n, column])
         k.accumulate(found)
+    if cell.reference.degree > 1:
+        _watch_what_stays(cell, state, masses, extremes)
 
     for number, (column, (least, greatest)) in enumerate(zip(columns, extremes, strict=True)):
         if surface is not None:
@@ -81,6 +83,25 @@ def limit_tracers(cell: Cell, state: Array, stage: Expr) -> None:
     checksum = cell.report[Report.CHECKSUM.value]
     total = sum(masses[1 + number] for number in range(len(columns)))
     k.set(checksum, checksum + conditional(gt(stage[Stage.LAST.value], 0), total, 0.0))
+
+
+def _watch_what_stays(
+    cell: Cell, state: Array, masses: Slot, extremes: list[tuple[Slot, Slot]]
+) -> None:
+    """Add to each tracer's extremes the fraction that stays if a share of the gas leaves by a face.
+
+    The share is Gauss–Radau's end weight. That is more than one of four stages takes, and yet a
+    polynomial that is in range everywhere leaves a rest that is, so no order is lost.
+    """
+    k, reference = cell.k, cell.reference
+    weights = k.table(reference.face_weights.ravel() / ((reference.degree + 2) ** 2 // 4))
+    with k.each(reference.face_count) as face:
+        rest = k.variable(masses)
+        with k.repeat(reference.points_per_face) as point:
+            j = face * reference.points_per_face + point
+            k.set(rest, rest - weights[j] * cell.equations.masses(state[cell.node_at(j)]))
+        volume = 1 / max_value(rest[0], 1e-100)
+        k.accumulate({end: volume * rest[1 + i] for i, pair in enumerate(extremes) for end in pair})
 
 
 def _share(room: Expr, wanted: Expr) -> Expr:

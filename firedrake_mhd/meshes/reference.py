@@ -151,12 +151,25 @@ class ReferenceCell:
         return np.concatenate([axes.repeat(self.node_count), axes.repeat(2 * self.points_per_face)])
 
     @cached_property
+    def mirror(self) -> np.ndarray | None:
+        """On a simplex, each node's image when the first two axes are swapped."""
+        if not self.simplex:
+            return None
+        return match_points(self.nodes[:, [1, 0, 2][: self.dimension]], self.nodes)
+
+    @cached_property
     def surface_weights(self) -> np.ndarray:
         """Each node's weight in a mean over the faces. None is negative."""
         weights = np.zeros(self.node_count)
         for face, nodes in enumerate(self.face_nodes):
             weights[nodes] += np.abs(self._face_mass(face).sum(axis=1))
         return weights / weights.sum()
+
+    @cached_property
+    def face_weights(self) -> np.ndarray:
+        """``[face, point]``: the weights of a mean over one face."""
+        weights = np.array([self._face_mass(face).sum(axis=1) for face in range(self.face_count)])
+        return weights / weights.sum(axis=1, keepdims=True)
 
     @cached_property
     def viscous_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:

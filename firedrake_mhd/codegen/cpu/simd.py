@@ -57,10 +57,10 @@ class SimdBuilder(KernelBuilder):
         return place
 
     def prefetch(self, slot: Slot) -> None:
-        # A batch's cells lie together, so its two ends reach most of the batches beside it.
-        ends = 0, self.lanes - 1
+        # A batch's cells lie together, so four of them reach most of the batches beside it.
+        lanes = np.linspace(0, self.lanes - 1, 4).round().astype(int).tolist()
         for place in slot.places[:: max(1, CACHE_LINE // (8 * self.lanes))]:
-            for address in dict.fromkeys(str(AtLane(LANE, i)(place)) for i in ends):
+            for address in dict.fromkeys(str(AtLane(LANE, i)(place)) for i in lanes):
                 self.program.directive(f"__builtin_prefetch(&{address});")
 
     def finish(self) -> None:
