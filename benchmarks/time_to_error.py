@@ -13,7 +13,7 @@ ATHENA = {
     "mild-blast": ((4.77e-2, 2.51e-2, 9.85e-3), 0.75),
 }
 #: The errors and times of release 2990f0c on the turbulent flow, at 64² and 96².
-EARLIER_TURBULENCE = (0.0, 0.0), (0.0, 0.0)
+EARLIER_TURBULENCE = (3.56e-2, 2.14e-2), (0.392, 1.33)
 MEASURES = {
     "orszag-tang": errors.orszag_tang_error,
     "rotor": errors.rotor_error,

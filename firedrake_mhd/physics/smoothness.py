@@ -65,6 +65,8 @@ def stirring(finest: Expr, variation: Size, mean: State, degree: int) -> Expr:
     """
     shear = variation.motion / _squared_fast_speed(mean)
     moving = shear / (shear + STIRRING_MACH**2)
+    # Nor is an Alfvén wave, whose density varies by no more than the scheme's error.
+    moving *= (variation.density / (variation.density + 0.01 * shear + 1e-300)) ** 2
     return STIRRING * (degree - 1) * finest * sqrt(moving / (variation.relative(mean) + 1e-300))
 
 
