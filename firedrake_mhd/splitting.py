@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from math import isfinite
 from typing import Any, Protocol
 
 import numpy as np
@@ -244,7 +245,9 @@ class Stepper:
 
         self.backend.accept()
         # A source that acts now and then is not forgotten at once, or every other step would fail.
-        control.source_rate = max(control.source_rate / 2, float(np.nan_to_num(source_rate)))
+        if not isfinite(source_rate):
+            source_rate = float(np.nan_to_num(source_rate))
+        control.source_rate = max(control.source_rate / 2, source_rate)
         self._wasted = max(self._wasted - USUAL_WASTE, 0)
         self.move_to(t_stop if arrives else self.t + size)
         self.last_step = size
@@ -347,7 +350,7 @@ class Stepper:
         return self._global_report()
 
     def _global_report(self) -> np.ndarray:
-        report = np.append(self.backend.report(), self.poll())
+        report = np.concatenate([self.backend.report(), [self.poll()]])
         if self.comm.size > 1:
             combine_over_ranks(report, self.comm)
         self.polled = int(report[-1])
@@ -356,7 +359,7 @@ class Stepper:
     @staticmethod
     def _is_sound(report: np.ndarray) -> bool:
         rates = report[Report.RATE] + report[Report.GHOST_RATE]
-        return report[Report.FAILURE] == 0 and bool(np.isfinite(report[Report.CHECKSUM] + rates))
+        return report[Report.FAILURE] == 0 and isfinite(report[Report.CHECKSUM] + rates)
 
     def _note(self, report: np.ndarray) -> None:
         self.control.rate = float(max(report[Report.RATE], report[Report.GHOST_RATE]))

@@ -61,8 +61,7 @@ class FusedBackend:
         self._combine_reports = device.reducer(self._report, len(Report), Report.FILTERED)
         self._buffers = {
             "geometry": device.array(interleave(geometry_rows(d, layout.cells), lanes)),
-            # The last batch, too, looks at the addresses of a next one.
-            "outer": device.array(np.concatenate([layout.outer, layout.outer[-1:]])),
+            "outer": device.array(layout.outer),
             "report": self._report,
         }
         self._boundary_buffers = [

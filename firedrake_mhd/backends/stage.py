@@ -121,6 +121,7 @@ class StageCell(Cell):
             k.prefetch(array.view(0, share * self.size)[j])
         # The addresses that follow this batch's are the next one's.
         k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
+        self.geometry.prefetch(j)
         if self._diffuse:
             self._diffuse.prefetch(self, j)
 

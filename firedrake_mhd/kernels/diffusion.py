@@ -186,6 +186,7 @@ class _FirstPass(Cell):
             k.set(self._outgoing[j], as_vector([*carried, *limits]))
             # The addresses that follow this batch's are the next one's.
             k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
+            geometry.prefetch(j)
 
     def take_hoop_terms(self) -> None:
         with self.k.scope():

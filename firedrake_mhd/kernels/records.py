@@ -155,9 +155,9 @@ class CellGeometry:
         #: Whether the nodes have the reference cell's weights, so that higher modes have no mean.
         self.evenly_weighted = self.affine and not self.has_rings
         shapes = {n: p.shape[1:] for n, p in geometry_parts(discretisation, np.arange(0)).items()}
-        record = k.cell_argument(
-            "geometry", sum(rows * columns for rows, columns in shapes.values())
-        )
+        length = sum(rows * columns for rows, columns in shapes.values())
+        record = k.cell_argument("geometry", length)
+        self._next_batch = record.view(length, -(-length // self.cell.face_point_count))
         self._parts, offset = {}, 0
         for name, (rows, columns) in shapes.items():
             self._parts[name] = record.view(offset, columns)
@@ -165,6 +165,10 @@ class CellGeometry:
         self.live = self._parts["live"][0, 0]
         #: ``[node, node]``: what replaces the inverse Jacobian in a curved simplex.
         self.inverse_mass = self._parts.get("inverse_mass")
+
+    def prefetch(self, point: Scalar) -> None:
+        """Ask for a face point's share of the next batch's record."""
+        self._k.prefetch(self._next_batch[point])
 
     def metric(self, node: Scalar) -> list[Expr]:
         """``|det J| ∇ξ`` for each reference axis, with three components."""

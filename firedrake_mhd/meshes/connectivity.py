@@ -44,7 +44,8 @@ class Connectivity:
         partner = np.full(faces.size, BOUNDARY, dtype=np.int32)
         partner[order[paired]], partner[order[paired + 1]] = order[paired + 1], order[paired]
         partner = partner.reshape(faces.shape)[:owned]
-        self.neighbour, self.neighbour_face = np.divmod(partner, cell.face_count)
+        self.neighbour = partner // cell.face_count
+        self.neighbour_face = (partner % cell.face_count).astype(np.int8)
         self.on_boundary = self.neighbour == BOUNDARY
         self.neighbour_nodes = self._match_nodes(cell, corners)
 
@@ -60,7 +61,8 @@ class Connectivity:
         raise_anywhere(mesh.comm, message if (exterior != self.on_boundary).any() else None)
 
     def _match_nodes(self, cell: ReferenceCell, corners: np.ndarray) -> np.ndarray:
-        nodes = np.zeros((*self.neighbour.shape, cell.points_per_face), dtype=np.int16)
+        shape = *self.neighbour.shape, cell.points_per_face
+        nodes = np.zeros(shape, dtype=np.min_scalar_type(cell.node_count))
         cells, faces = np.nonzero(~self.on_boundary)
         behind = self.neighbour_face[cells, faces]
         theirs = corners[self.neighbour[cells, faces], behind]

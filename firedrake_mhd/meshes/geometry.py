@@ -55,7 +55,7 @@ class Geometry:
         positions = values_at(mesh.coordinates, self._shape.nodes)
         message = "the mesh has coordinates that are not finite"
         raise_anywhere(mesh.comm, None if np.isfinite(positions).all() else message)
-        self._origins, self._offsets = positions[:, :1], positions - positions[:, :1]
+        self._origins, self._offsets = positions[:, :1].copy(), positions - positions[:, :1]
         self._centre = cell.vertices.mean(axis=0, keepdims=True)
         self.centres = self.place(self._centre[0])
 

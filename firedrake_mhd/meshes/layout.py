@@ -60,7 +60,8 @@ class Layout:
     core_batches, batches
         How many batches need no halo, and how many there are.
     outer
-        ``[batch, row, lane]``: the address behind each face point, then each face's summary.
+        ``[batch, row, lane]``: the address behind each face point, then each face's summary. The
+        last batch is repeated, since each looks ahead at the next.
     boundary_faces, boundary_starts
         For each condition, its padded ``(cell, face)`` pairs, and the address of its ghosts.
     """
@@ -119,7 +120,7 @@ class Layout:
             if not prescribed:
                 summaries[mask] = self._summary_addresses(np.nonzero(mask)[0])
         outer = np.hstack([points.reshape(count, cell.face_point_count), summaries])
-        self.outer = interleave(outer[self.cells], lanes)
+        self.outer = interleave(outer[np.concatenate([self.cells, self.cells[-lanes:]])], lanes)
         self.star_forest = None
         if discretisation.comm.size > 1:
             self.star_forest = self._connect_ranks(remote, halo_starts)

@@ -11,6 +11,9 @@ RiemannSolver = Callable[[State, State, Expr], Expr]
 
 #: HLLD gives way to HLL when an Alfvén wave's speed, squared, is this close to a fast wave's.
 DEGENERACY = 1e-4
+#: And when a star state's pressure is under this share of its energy. Beside a node at the floor,
+#: round-off would decide the pressure's sign, and the face's two cells might take different fluxes.
+LEAST_PRESSURE = 1e-10
 
 
 def flux_rusanov(left: State, right: State, normal: Expr) -> Expr:
@@ -145,7 +148,8 @@ def _hlld(left: State, right: State, normal: Expr) -> Expr:
         field = state.magnetic_field + (mass_flux * turn) * across
         velocity = state.velocity + (contact - vn) * normal - (bn * turn) * across
         behind = fan.behind(state, speed, field, dot(velocity, field))
-        return behind, And(distinct, And(gt(behind.density, 0), gt(behind.pressure, 0)))
+        is_warm = gt(behind.pressure, LEAST_PRESSURE * state.energy)
+        return behind, And(distinct, And(gt(behind.density, 0), is_warm))
 
     (sl, left_sound), (sr, right_sound) = star(left, fan.sl), star(right, fan.sr)
     rl, rr = sqrt(abs(sl.density)), sqrt(abs(sr.density))

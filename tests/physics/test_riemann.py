@@ -117,3 +117,26 @@ def test_hlld_resolves_a_rotational_discontinuity_exactly(direction, bx):
     exact = textbook_flux(left if direction > 0 else right, X)
     assert_same(compiled("hlld")(left, right, X), exact, left, right)
     assert np.abs(compiled("hll")(left, right, X) - exact).max() > 0.01
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_round_off_does_not_switch_the_flux_beside_a_node_at_the_floor(name):
+    """The two cells of a face solve its problem apart, and must agree for mass to be conserved."""
+    random, flux, worst = np.random.default_rng(0), compiled(name), 0.0
+    normal, bn = np.array([-0.9547561602, 0.2973897689, 0]), -280.95
+    normal /= np.linalg.norm(normal)
+    along = np.cross([0, 0, 1], normal)
+    for _ in range(2000):
+        # As ahead of a blast at β = 2.5e-6, where both sides have been filtered to the floor.
+        a, b = (
+            conserved(
+                1 + 0.02 * random.normal(),
+                size * random.normal(size=3) * [1, 1, 0],
+                bn * normal + (80 + size * random.normal()) * along,
+                1.85e-9,
+            )
+            for size in [10 ** random.uniform(-3, -1)] * 2
+        )
+        noisy = [u * (1 + 2e-16 * random.integers(-2, 3, 8)) for u in (a, b)]
+        worst = max(worst, abs(flux(a, b, normal)[0] + flux(*noisy[::-1], -normal)[0]))
+    assert worst < 1e-8

@@ -79,6 +79,10 @@ class Host(Device):
         skip = -storage.ctypes.data % ALIGNMENT // itemsize
         return storage[skip : skip + size]
 
+    def array(self, values: np.ndarray) -> Buffer:
+        # Addresses are only read, and one at a time, so they need no aligned copy.
+        return values.ravel() if values.dtype == np.int32 else super().array(values)
+
     def write(self, buffer: Buffer, values: np.ndarray) -> None:
         buffer[:] = values
 
