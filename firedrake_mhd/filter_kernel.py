@@ -342,8 +342,6 @@ class CellFilter:
                 value = damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m]
                 moved = {} if is_even else {drift: self.geometry.mode_mean(m) * value}
                 k.accumulate(moved, also={damped[m]: value})
-            with each_product(k, cell.to_nodes[-1], self._halfway(cell.to_nodes, damped)) as (
-                n,
-                value,
-            ):
+            values = self._halfway(cell.to_nodes, damped)
+            with each_product(k, cell.to_nodes[-1], values) as (n, value):
                 k.set(self.state[n], conditional(changed, mean - drift + value, self.state[n]))

@@ -10,7 +10,7 @@ from firedrake_mhd.runtime.files import on_root
 
 #: Cells across the small mesh from which the count is scaled up.
 SAMPLE = 12
-#: Measured peak bytes of a run that writes VTK files, a history and checkpoints.
+#: Peak bytes of a run that writes VTK files, a history and checkpoints: as measured, plus 40 for ψ.
 BYTES_PER_NODE, MORE_FOR_ASSEMBLE = 790, 500
 BYTES_PER_CELL = {1: 600, 2: 1500, 3: 1500}
 #: Rank 0 builds a whole mesh, or the whole base of an extruded one, before it is shared out.

@@ -29,7 +29,7 @@ MESHES = {
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
 #: The weak forms of each mesh take half a minute to compile. `everything` has open quadrilaterals.
-QUICK = "intervals", "quadrilaterals", "curved triangles"
+QUICK = "intervals", "quadrilaterals"
 
 
 def conditions(mesh):
