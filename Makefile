@@ -1,4 +1,5 @@
 VENV_PYTHON := .venv/bin/python
+RUN_ALL := $(VENV_PYTHON) benchmarks/run_all.py
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export OMP_NUM_THREADS := 1
 
@@ -22,15 +23,14 @@ lint: tools
 	lint-imports
 
 validate: tools
-	scripts/test.sh slow
-	$(VENV_PYTHON) benchmarks/validate.py --write
-	$(VENV_PYTHON) benchmarks/diffusion.py --write
+	$(RUN_ALL) "scripts/test.sh slow" \
+		"$(VENV_PYTHON) benchmarks/validate.py --write" \
+		"$(VENV_PYTHON) benchmarks/diffusion.py --write"
 
 # `make bench DEVICE=name` times that OpenCL device instead, and `DEVICE=` the default one.
 bench: tools
 ifeq ($(origin DEVICE), undefined)
-	$(VENV_PYTHON) benchmarks/bench.py
-	$(VENV_PYTHON) benchmarks/diffusion_costs.py
+	$(RUN_ALL) "$(VENV_PYTHON) benchmarks/bench.py" "$(VENV_PYTHON) benchmarks/diffusion_costs.py"
 else
 	$(VENV_PYTHON) benchmarks/device_speed.py --device "$(DEVICE)"
 endif

@@ -5,16 +5,11 @@ import numpy as np
 import pages
 from matplotlib.figure import Figure
 from pages import check, picture, table
+from problems.damped_waves import DampedAlfvenWave, DampedSoundWave, ForceFreeDecay
 
 from firedrake_mhd import MHDSolver, Primitive, plot, sample_grid
 from firedrake_mhd.cases import get_case
-from firedrake_mhd.cases.diffusive import (
-    ConductionRing,
-    DampedAlfvenWave,
-    DampedSoundWave,
-    ForceFreeDecay,
-    Hartmann,
-)
+from firedrake_mhd.cases.diffusive import ConductionRing, Hartmann
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.waves import mean_length
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
@@ -127,7 +122,7 @@ def orszag_tang() -> str:
             change = np.abs(density - last.get(name, np.nan)).mean() / density.mean()
             drift, last[name] = fd.assemble(solver.state[7] * solver.dx) / energy - 1, density
             rows[-1] += [f"{change:.1e}" if cells > 6 else "", f"{drift:.0e}"]
-            if solver.problem.diffusion:
+            if solver.model.diffusion:
                 changes.append(change)
                 resistive = solver
     rows[-1][1] += check(changes[-1] < changes[-2] / 4, "resistive Orszag–Tang converges")

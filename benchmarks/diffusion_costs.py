@@ -5,11 +5,11 @@ import time
 import numpy as np
 import pages
 from pages import check, table
+from problems.damped_waves import DampedAlfvenWave
 
 from firedrake_mhd import Conduction, MHDSolver, Resistivity, Viscosity
-from firedrake_mhd.cases.diffusive import DampedAlfvenWave
 from firedrake_mhd.cases.meshes import DIMENSIONS, box
-from firedrake_mhd.runge_kutta import FOUR_STAGES
+from firedrake_mhd.time_stepping.runge_kutta import FOUR_STAGES
 
 #: The cell, the degree, and the cells along an axis.
 MESHES = (
@@ -49,7 +49,8 @@ def stage_costs() -> str:
                 f"{three / ideal:.2f}",
             ]
         )
-    return table(["Cell", "Nodes", "Ideal stage, ns a node", "With η and μ", "And κ along B"], rows)
+    header = ["Cell", "Nodes", "Ideal stage, ns a node", "With η and μ (target 2)", "And κ along B"]
+    return table(header, rows)
 
 
 def speed_up() -> str:

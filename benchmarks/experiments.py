@@ -77,7 +77,8 @@ def vortex() -> str:
         rows.append(
             [f"P{degree}", *[*marks, "–"][:2], ", ".join(f"{r:.2f}" for r in ratios) + verdict]
         )
-    header = ["", "Error off the baseline by", "1 − f off by", "Default filter's error over ours"]
+    header = ["", "Error off the baseline by", "1 − f off by"]
+    header += ["Default filter's error over the published"]
     error_table, limiting_table = figures.vortex_tables(entries)
     return "\n\n".join(
         [

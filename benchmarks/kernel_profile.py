@@ -11,10 +11,12 @@ from mpi4py import MPI
 from pages import check, table
 
 from firedrake_mhd import EntropyFilter
-from firedrake_mhd.backends.opencl import describe_stage
 from firedrake_mhd.cases.paper import OrszagTang
 from firedrake_mhd.codegen.cpu.host import Host, register_width, vector_flags
+from firedrake_mhd.codegen.kernel import built
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.splitting import stage_kernel
+from firedrake_mhd.stage.additions import Variant
 
 #: The kernel's outermost loops, in order. Everything after them belongs to the filter.
 PARTS = ["Gather neighbours", "Volume flux", "Riemann solver", *["Divergence"] * 3]
@@ -26,10 +28,8 @@ REST = "Filter, Powell term and report"
 def stage_source() -> str:
     """The C code of the standard run's kernel."""
     solver = OrszagTang().solver(8, entropy_filter=EntropyFilter.paper())
-    k = Host(solver.mesh.comm).builder("stage", solver.problem.discretisation.cell.node_count)
-    describe_stage(k, solver.problem, RIEMANN_SOLVERS[solver.riemann])
-    k.finish()
-    return k.generate()
+    kernel = stage_kernel(solver.problem, (), Variant(RIEMANN_SOLVERS[solver.riemann]))
+    return built(kernel, Host(solver.mesh.comm).schedule).generate()
 
 
 def part_of_each_line(source: str) -> list[str | None]:

@@ -6,10 +6,10 @@ from math import factorial
 import firedrake as fd
 import numpy as np
 from pages import check, table
+from problems.manufactured import Manufactured
 
 from firedrake_mhd import EntropyFilter, MHDSolver
 from firedrake_mhd.cases import get_case
-from firedrake_mhd.cases.manufactured import Manufactured
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.waves import AlfvenWave, LinearWave, SlowWave, Wave, mean_length
 

@@ -8,12 +8,11 @@ from unittest.mock import patch
 from ufl import as_vector
 from ufl.core.expr import Expr
 
-from firedrake_mhd.backends import stage
-from firedrake_mhd.backends.fused import DESCRIBED
 from firedrake_mhd.codegen.builder import MIN
+from firedrake_mhd.codegen.kernel import built
 from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.filter_kernel import CellFilter, Margin
-from firedrake_mhd.kernels.operators import each_product
 
 
 class OriginalFilter(CellFilter):
@@ -44,5 +43,8 @@ class OriginalFilter(CellFilter):
 @contextmanager
 def original_algorithm() -> Iterator[None]:
     """Solvers that take their first step inside this block use `OriginalFilter`."""
-    with patch.object(stage, "CellFilter", OriginalFilter), patch.dict(DESCRIBED, clear=True):
+    # A patch is no part of a kernel's description, so none may be reused across its edges.
+    built.clear()
+    with patch("firedrake_mhd.stage.cell.CellFilter", OriginalFilter):
         yield
+    built.clear()

@@ -3,11 +3,14 @@
 import argparse
 import fcntl
 import re
+import sys
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from firedrake import PETSc
 from matplotlib.figure import Figure
+from run_all import LISTED, record, summary
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -58,8 +61,24 @@ def replace_section(page: str, name: str, text: str) -> None:
         file.truncate()
 
 
+def run_section(page: str, name: str, section: Section, *, write: bool) -> list[str]:
+    """Measure a section, and say what it missed. One that crashes leaves the page as it is."""
+    check.missed.clear()
+    crashes = []
+    try:
+        text = section()
+        print(f"\n## {name}\n\n{text}", flush=True)
+        if write:
+            replace_section(page, name, text)
+    except Exception as error:
+        traceback.print_exc()
+        crashes.append(f"crashed with {type(error).__name__}: {error}".splitlines()[0])
+    misses = [f"missed: {target}" for target in dict.fromkeys(check.missed)]
+    return [f"{page}, {name}, {fault}" for fault in misses + crashes]
+
+
 def main(page: str, sections: dict[str, Section], description: str | None) -> None:
-    """Run the sections named on the command line, or all. Exit with 1 if a target is missed."""
+    """Run the sections named on the command line, or all. Fail at the end for a miss or a crash."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--write", action="store_true", help=f"update docs/{page}")
@@ -67,10 +86,11 @@ def main(page: str, sections: dict[str, Section], description: str | None) -> No
     PETSc.Options().delValue("--write")  # or PETSc would list it as unused
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections {sorted(unknown)}: choose from {list(sections)}")
+    faults = []
     for name in options.sections or sections:
-        text = sections[name]()
-        print(f"\n## {name}\n\n{text}", flush=True)
-        if options.write:
-            replace_section(page, name, text)
-    if check.missed:
-        raise SystemExit("Missed: " + "; ".join(check.missed))
+        found = run_section(page, name, sections[name], write=options.write)
+        record(found)  # now, since a later section may kill the process
+        faults += found
+    if faults:
+        print(summary(faults), file=sys.stderr)
+        raise SystemExit(LISTED)

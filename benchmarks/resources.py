@@ -14,9 +14,9 @@ from mpi4py import MPI
 from pages import check, table
 
 from firedrake_mhd import MHDSolver
-from firedrake_mhd.backends import create_backend
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import OrszagTang, RayleighTaylor
+from firedrake_mhd.splitting import backend_for
 
 
 def _peak() -> int:
@@ -86,7 +86,7 @@ def measure_ranks() -> dict:
 def measure_halo() -> dict:
     """The values that a rank receives in each stage of Rayleigh–Taylor, and through what faces."""
     problem = RayleighTaylor().solver(8).problem
-    layout, d = create_backend("cpu", problem, None).layout, problem.discretisation
+    layout, d = backend_for(problem, (), "cpu", None).layout, problem.discretisation
     faces = int((d.connectivity.neighbour >= d.cell_count).sum())
     return {"faces": faces, "bytes": 8 * len(layout.star_forest.getGraph()[1])}
 

@@ -4,15 +4,17 @@ import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
 from pages import check, picture, table
+from problems import references
+from problems.drifting_loop import DriftingLoop
 
 from firedrake_mhd import MHDSolver, plot
-from firedrake_mhd.cases import errors
+from firedrake_mhd.cases import errors, get_case
 from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.contacts import Cloud, DenseStream, Fingers
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang
 from firedrake_mhd.cases.shocks import ColdWave, MildBlast, Noh, ObliqueTube
-from firedrake_mhd.cases.standard import DriftingLoop, Rotor
+from firedrake_mhd.cases.standard import Rotor
 
 
 def finished(case: Case, cells: int | None = None, **options: object) -> MHDSolver:
@@ -47,12 +49,12 @@ def _plateau_errors(solver: MHDSolver, beta: float | None) -> list[tuple[float, 
     plateaus = [(lower, upper, ObliqueTube.field, by) for lower, upper, by in ObliqueTube.plateaus]
     if beta is not None:
         line = finished(ObliqueTube("interval", beta), 1024)
-        field = [errors.plateau(line, line.magnetic_field[i], 0.57, 0.67)[0] for i in range(2)]
+        field = [references.plateau(line, line.magnetic_field[i], 0.57, 0.67)[0] for i in range(2)]
         plateaus = [(0.33, 0.43, *field), (0.57, 0.67, *field)]
     found = []
     for lower, upper, *field in plateaus:
         for axis, right in enumerate(field):
-            mean, scatter = errors.plateau(solver, solver.magnetic_field[axis], lower, upper)
+            mean, scatter = references.plateau(solver, solver.magnetic_field[axis], lower, upper)
             found.append((mean / right - 1, scatter / right))
     return found
 
@@ -103,7 +105,9 @@ def ringing() -> str:
     variations = [abs(np.diff(density)).sum() for density in means]
     add("Brio–Wu, 200, 400 and 800 cells: total variation of ρ", variations, 1.2, ".3f")
     solvers = [finished(Noh(), cells) for cells in (400, 800)]
-    misses = [errors.plateau(s, (s.density / 4 - 1) ** 2, -0.19, 0.19)[0] ** 0.5 for s in solvers]
+    misses = [
+        references.plateau(s, (s.density / 4 - 1) ** 2, -0.19, 0.19)[0] ** 0.5 for s in solvers
+    ]
     add("Noh, 400 and 800 cells: RMS error of ρ = 4, over 4", misses, 0.02)
     solver = finished(ColdWave())
     nodes = solver.state.function_space().sub(0).collapse()
@@ -112,8 +116,8 @@ def ringing() -> str:
 
     for name, case, measure, target in (
         ("Orszag–Tang", OrszagTang(), errors.orszag_tang_error, 1.1 * 2.88e-3),
-        ("Rotor", Rotor(), errors.rotor_error, 1.1 * 3.55e-2),
-        ("Mild blast", MildBlast(), errors.mild_blast_error, 1.1 * 1.46e-2),
+        ("Rotor", Rotor(), references.rotor_error, 1.1 * 3.55e-2),
+        ("Mild blast", MildBlast(), references.mild_blast_error, 1.1 * 1.46e-2),
     ):
         solver = case.solver(32)
         before = fd.assemble(solver.state[7] * solver.dx)
@@ -126,3 +130,14 @@ def ringing() -> str:
     largest = [abs(solver.state.dat.data_ro[:, 6]).max() for solver in loops]
     add("Drifting loop, 12², 24² and 48²: largest Bz", largest, 1e-15, ".0e")
     return table(["Measure", "Found", "Target"], rows)
+
+
+def riemann_solvers() -> str:
+    """The density error at 64² with each flux."""
+    fluxes = "rusanov", "hll", "hllc", "hlld"
+    measures = {"orszag-tang": errors.orszag_tang_error, "turbulence": references.turbulence_error}
+    rows = [
+        [name, *(f"{measure(finished(get_case(name), 64, riemann=flux)):.2e}" for flux in fluxes)]
+        for name, measure in measures.items()
+    ]
+    return table(["Case", *fluxes], rows)

@@ -31,9 +31,16 @@ def _start_baseline(degree: int) -> subprocess.Popen:
     return subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True)
 
 
+def _report_of(process: subprocess.Popen) -> dict:
+    output = process.communicate()[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return json.loads(output)
+
+
 def baseline(degree: int = 3) -> dict:
     """The baseline's report on Orszag–Tang at 64², to t = 0.5."""
-    return json.loads(_start_baseline(degree).communicate()[0])
+    return _report_of(_start_baseline(degree))
 
 
 def in_turns(runs: list[Run], degree: int = 3) -> tuple[np.ndarray, dict]:
@@ -55,7 +62,7 @@ def in_turns(runs: list[Run], degree: int = 3) -> tuple[np.ndarray, dict]:
             send(signal.SIGSTOP)
             seconds += [timed_run(solver, turn / TURNS * end, dt) for solver, end, dt in runs]
             send(signal.SIGCONT)
-        return seconds, json.loads(process.communicate()[0])
+        return seconds, _report_of(process)
     finally:
         send(signal.SIGKILL)
 
@@ -64,11 +71,6 @@ def seconds_to(solver: MHDSolver, t_end: float, dt: float | None = None) -> floa
     """The CPU time of `run`, after a tiny step that compiles its kernel."""
     solver.step(1e-9)
     return timed_run(solver, t_end, dt)
-
-
-def nanoseconds(solver: MHDSolver, t_end: float, dt: float) -> float:
-    """For each node and stage, with a step so short that it has three."""
-    return _for_each_node(solver, seconds_to(solver, t_end, dt))
 
 
 def _for_each_node(solver: MHDSolver, seconds: float) -> float:

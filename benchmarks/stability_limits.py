@@ -11,7 +11,7 @@ import numpy as np
 
 from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
 from firedrake_mhd.meshes.spaces import MAX_DEGREE
-from firedrake_mhd.runge_kutta import FOUR_STAGES, THREE_STAGES, RungeKutta
+from firedrake_mhd.time_stepping.runge_kutta import FOUR_STAGES, THREE_STAGES, RungeKutta
 
 
 def lattice(cell: ReferenceCell) -> list[np.ndarray]:
@@ -88,7 +88,7 @@ def spectra(cell: ReferenceCell) -> list[np.ndarray]:
 
 
 if __name__ == "__main__":
-    # A cube's spectrum is the sum of an interval's along each axis, so it has the same limit.
+    # A tensor-product cell's spectrum is the sum of an interval's, so it has the same limit.
     for dimension in (1, 2, 3):
         for degree in range(MAX_DEGREE[dimension] + 1):
             cell = reference_cell(dimension, True, degree)

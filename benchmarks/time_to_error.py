@@ -2,57 +2,59 @@
 
 import numpy as np
 from pages import check, table
+from problems import references
 from speed import in_turns
 
 from firedrake_mhd.cases import errors, get_case
 
-#: Athena++'s density errors at 64², 128² and 256², and its time at 256². See baseline/README.md.
+#: For each of Athena++'s reconstructions, its density errors at 128² and 256², and its time at
+#: 256². baseline/README.md has their source.
 ATHENA = {
-    "orszag-tang": ((1.12e-2, 4.83e-3, 1.74e-3), 1.54),
-    "rotor": ((1.35e-1, 6.30e-2, 2.33e-2), 0.7),
-    "mild-blast": ((4.77e-2, 2.51e-2, 9.85e-3), 0.75),
+    "orszag-tang": {"linear": (4.83e-3, 1.74e-3, 1.36), "parabolic": (2.94e-3, 9.54e-4, 2.85)},
+    "rotor": {"linear": (6.30e-2, 2.33e-2, 0.7)},
+    "mild-blast": {"linear": (2.51e-2, 9.85e-3, 0.62), "parabolic": (1.61e-2, 5.96e-3, 1.24)},
 }
-#: The errors and times of release 2990f0c on the turbulent flow, at 64² and 96².
-EARLIER_TURBULENCE = (3.56e-2, 2.14e-2), (0.392, 1.33)
+#: The most that any case's ratio may be, and their geometric mean.
+TARGET, MEAN_TARGET = 1, 0.5
 MEASURES = {
     "orszag-tang": errors.orszag_tang_error,
-    "rotor": errors.rotor_error,
-    "mild-blast": errors.mild_blast_error,
-    "turbulence": errors.turbulence_error,
+    "rotor": references.rotor_error,
+    "mild-blast": references.mild_blast_error,
+    "turbulence": references.turbulence_error,
 }
 
 
-def _cost_at(error: float, known_errors: tuple[float, ...], costs: tuple[float, ...]) -> float:
-    """By the power law through two recorded runs."""
-    return float(
-        np.exp(np.polyval(np.polyfit(np.log(known_errors), np.log(costs), 1), np.log(error)))
+def athena_cost(name: str, reconstruction: str, error: float) -> float:
+    """By the power law through its two runs, of which the coarser takes an eighth of the time."""
+    coarse, fine, cost = ATHENA[name][reconstruction]
+    return float(cost / 8 ** (np.log(error / fine) / np.log(coarse / fine)))
+
+
+def comparison(results: dict[str, tuple[float, int, float]]) -> str:
+    """Each case's error, steps and time, beside the cheaper of Athena++'s reconstructions."""
+    rows, ratios = [], []
+    for name, (error, steps, cost) in results.items():
+        against = ["–"] * 3
+        if name in ATHENA:
+            theirs, scheme = min((athena_cost(name, each, error), each) for each in ATHENA[name])
+            ratios.append(cost / theirs)
+            mark = check(ratios[-1] <= TARGET, f"{name} is faster than Athena++")
+            against = [scheme, f"{theirs:.2f}", f"{ratios[-1]:.2f}{mark}"]
+        rows.append([name, f"{error:.2e}", steps, f"{cost:.3f}", *against])
+    mean = np.exp(np.log(ratios).mean())
+    mark = check(mean <= MEAN_TARGET, f"{MEAN_TARGET} of the time of Athena++")
+    header = ["Case", "Density error", "Steps", "Our time", "Athena++", "Its time", "Ratio"]
+    return (
+        f"{table(header, rows)}\n\nThe geometric mean of the ratios is {mean:.2f}{mark}. "
+        f"The targets are at most {MEAN_TARGET} for that, and {TARGET} for each case."
     )
-
-
-def athena_cost(name: str, error: float) -> float:
-    """From its two finest runs, of which the coarser takes an eighth of the time."""
-    known_errors, cost = ATHENA[name]
-    return _cost_at(error, known_errors[1:], (cost / 8, cost))
 
 
 def time_to_error() -> str:
     """Each case at 64²."""
     runs = [(case.solver(64), case.t_end, None) for case in map(get_case, MEASURES)]
     times, yardstick = in_turns(runs)
-    rows, ratios = [], []
+    results = {}
     for (name, measure), (solver, *_), seconds in zip(MEASURES.items(), runs, times, strict=True):
-        error, steps = measure(solver), solver.statistics.steps - 1
-        cost = seconds / yardstick["seconds"]
-        if name in ATHENA:
-            other, theirs = "Athena++", athena_cost(name, error)
-            ratios.append(cost / theirs)
-        else:
-            other, theirs = "release 2990f0c", _cost_at(error, *EARLIER_TURBULENCE)
-        ratio = f"{cost / theirs:.2f}" + check(cost <= theirs, f"{name} is faster than {other}")
-        rows.append([name, f"{error:.2e}", steps, f"{cost:.3f}", other, f"{theirs:.3f}", ratio])
-    mean = np.exp(np.log(ratios).mean())
-    header = ["Case", "Density error", "Steps", "Our time", "Against", "Its time", "Ratio"]
-    return (
-        f"{table(header, rows)}\n\nThe geometric mean against Athena++ is {mean:.2f}"
-        f"{check(mean <= 0.5, 'half the time of Athena++')}, for a target of 0.5."
-    )
+        results[name] = measure(solver), solver.statistics.steps - 1, seconds / yardstick["seconds"]
+    return comparison(results)

@@ -4,6 +4,7 @@ from functools import partial
 
 import boundaries
 import experiments
+import low_beta
 import orders
 import pages
 import robustness
@@ -20,6 +21,7 @@ SECTIONS = {
     "oblique-tubes": shocks.oblique_tubes,
     "contacts": shocks.contacts,
     "ringing": shocks.ringing,
+    "riemann-solvers": shocks.riemann_solvers,
     "cell-orders": orders.cell_orders,
     "manufactured": orders.manufactured_orders,
     "wave-orders": partial(orders.wave_orders, 2),
@@ -28,6 +30,7 @@ SECTIONS = {
     "aligned-field": orders.aligned_field,
     "open-box": boundaries.open_box,
     "exact-answers": boundaries.exact_answers,
+    "low-beta": low_beta.heating,
     "standard-tests": robustness.standard_tests,
     "soak": robustness.random_problems,
 }

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from pages import picture
 from speed import baseline, seconds_to
-from time_to_error import athena_cost
+from time_to_error import ATHENA
 
 from firedrake_mhd import EntropyFilter
 from firedrake_mhd.cases.errors import orszag_tang_error
@@ -33,11 +33,12 @@ def work_precision() -> str:
                 points = [(seconds_to(solver, 0.5), measure(solver)) for solver in solvers]
                 label, colour = f"P{degree}, {name}", f"C{degree - 2}"
                 axes.loglog(*np.transpose(points), style, color=colour, label=label)
-    errors = np.array([4.83e-3, 1.74e-3])
-    seconds = baseline()["seconds"] * np.array(
-        [athena_cost("orszag-tang", error) for error in errors]
-    )
-    vortex_axes.loglog(seconds, errors, "k*--", label="Athena++ (recorded)")
+    standard_run = baseline()["seconds"]
+    for (scheme, (*errors, cost)), style in zip(
+        ATHENA["orszag-tang"].items(), ("k*--", "kx-."), strict=True
+    ):
+        seconds = standard_run * np.array([cost / 8, cost])
+        vortex_axes.loglog(seconds, errors, style, label=f"Athena++, {scheme} (recorded)")
     wave_axes.set(title="Alfvén wave", xlabel="CPU seconds", ylabel="mean error")
     vortex_axes.set(title="Orszag–Tang", xlabel="CPU seconds", ylabel="density error")
     vortex_axes.legend()

@@ -211,19 +211,22 @@ def _run(options: argparse.Namespace) -> int:
         HistoryOutput(directory / HISTORY, every=_part(every, ROWS), overwrite=overwrite),
         CheckpointOutput(directory / CHECKPOINT, every=every, overwrite=overwrite),
     ]
-    # Whatever a run would refuse is refused before an earlier one is removed.
-    Schedule(solver, outputs, settings["t_end"]).prepare()
-    on_root(solver.mesh.comm, lambda: _prepare(directory, settings, overwrite=options.overwrite))
-    report(
-        f"{options.case}: {settings['cells']} cells across, degree {solver.degree}, "
-        f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
-    )
-    try:
-        solver.run(settings["t_end"], outputs=outputs, progress=not options.quiet)
-    except PositivityError as error:
-        _complain(error)
-        status = FAILED
-    overview(solver, directory / PICTURE)
+    schedule = Schedule(solver, outputs, settings["t_end"])
+    with schedule.claimed():
+        # Whatever a run would refuse is refused before an earlier one is removed.
+        schedule.prepare()
+        comm = solver.mesh.comm
+        on_root(comm, lambda: _prepare(directory, settings, overwrite=options.overwrite))
+        report(
+            f"{options.case}: {settings['cells']} cells across, degree {solver.degree}, "
+            f"{solver.riemann}, {solver.backend}, from t = {solver.t:g} to {settings['t_end']:g}"
+        )
+        try:
+            solver.run(settings["t_end"], outputs=outputs, progress=not options.quiet)
+        except PositivityError as error:
+            _complain(error)
+            status = FAILED
+        overview(solver, directory / PICTURE)
     if not status:
         report(f"Wrote {', '.join(reversed(FILES))} in {directory}")
     return status

@@ -1,4 +1,4 @@
-"""The filters He and Hp, as statements of a generated loopy kernel.
+"""The filters He and Hp of Dzanic and Witherden, as statements of a generated loopy kernel.
 
 A cell that breaks a constraint is split into modes once. The node that breaks it worst gathers
 its degree bands, and Illinois iteration finds the largest factor ``f`` that suits that node,
@@ -16,14 +16,14 @@ from pymbolic.primitives import Comparison
 from ufl import And, Or, as_vector, conditional, eq, ge, gt, le, lt, max_value, min_value, zero
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.kernels.adiabats import Adiabats
-from firedrake_mhd.kernels.operators import each_product, multiply
-from firedrake_mhd.kernels.records import CellGeometry, Failure, equations_in
+from firedrake_mhd.discretisation.cell import Cell, Nodal
+from firedrake_mhd.discretisation.density_powers import DensityPowers
+from firedrake_mhd.discretisation.products import each_product, multiply
+from firedrake_mhd.discretisation.records import Failure
 from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
-from firedrake_mhd.problem import Limits, Problem
 
 TOLERANCE = 1e-8
 MAX_ITERATIONS = 20
@@ -48,36 +48,36 @@ class CellFilter:
         The ``f`` of the last `enforce`, and its `Failure` if even the cell's mean was inadmissible.
     """
 
-    def __init__(
-        self, k: KernelBuilder, problem: Problem, geometry: CellGeometry, state: Array
-    ) -> None:
-        self.k, self.geometry, self.state, self.cell = k, geometry, state, geometry.cell
-        self.equations, self.size = equations_in(k, problem), problem.equations.size
-        self.limits = Limits(*k.parameter(problem.limits))
-        if problem.balancing is not None:
+    def __init__(self, cell: Cell, state: Array) -> None:
+        k, scheme = cell.k, cell.scheme
+        self.k, self.geometry, self.state, self.cell = k, cell.geometry, state, cell.reference
+        self.equations, self.size, self.limits = cell.equations, cell.size, cell.limits
+        if scheme.caps_density_share:
             share = min_value(self.limits.density_share, k.cell_argument("density_share", 1)[0])
             self.limits = self.limits._replace(density_share=share)
-        self.exponent = KERNEL_EXPONENTS[problem.entropy_filter.kernel]
-        self._pressures, self._adiabats = k.nodal(), k.nodal()
+        self.exponent = KERNEL_EXPONENTS[scheme.filter_kernel]
+        self._pressures, self._powers = k.nodal(), k.nodal()
         self.least_density, self._mean_density = k.reduction(MIN), k.reduction(SUM)
         self._least_doubtful_entropy = k.reduction(MIN)
         self.least_entropy, self.least_pressure = k.reduction(MIN), k.reduction(MIN)
-        self.greatest_entropy, self._has_range = k.reduction(MAX), problem.captures
-        self._surface_share = problem.discretisation.surface_share
+        self.greatest_entropy, self._has_range = k.reduction(MAX), scheme.captures_shocks
+        self._surface_share = scheme.shape.surface_share
         self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
-        self._adiabats_of = Adiabats(k, self.equations.gamma)
+        self._powers_of = DensityPowers(k, self.equations.eos)
+        self._greatest_density = k.reduction(MAX) if k.is_sequential else None
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
         """What `enforce` is to be given for He, from the least entropy nearby."""
         return max_value(least_entropy - self.limits.entropy_tolerance, 0)
 
-    def scan(self, *, entropy: bool, change: Callable[[Scalar], Expr] | None = None) -> None:
+    def scan(self, *, entropy: bool, change: Nodal | None = None) -> None:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
         k = self.k
         k.restart(self.least_density, self._mean_density, self.least_pressure)
-        if self._core is not None:
-            k.restart(self._core)
+        for optional in self._core, self._greatest_density:
+            if optional is not None:
+                k.restart(optional)
         with k.each(self.cell.node_count) as n:
             vector = self.state[n] + change(n) if change else self.state[n]
             node = self.equations.node(vector)
@@ -86,7 +86,9 @@ class CellFilter:
                 self._mean_density: self.geometry.weight(n) * node.density,
                 self.least_pressure: node.surest_pressure,
             }
-            stored = {self._pressures[n]: node.pressure, self._adiabats[n]: 0.0}
+            stored = {self._pressures[n]: node.pressure, self._powers[n]: 0.0}
+            if self._greatest_density is not None:
+                found[self._greatest_density] = node.density
             if change:
                 stored[self.state[n]] = vector
             if self._core is not None:
@@ -101,17 +103,17 @@ class CellFilter:
     def scan_entropy(self) -> None:
         """Add the entropy to the last `scan`."""
         k = self.k
-        adiabat_at = self._adiabats_of(
-            lambda n: self.state[n, 0], self.least_density, self._adiabats
+        power_at = self._powers_of(
+            lambda n: self.state[n, 0], self.least_density, self._greatest_density, self._powers
         )
         k.restart(self.least_entropy, self.greatest_entropy, self._least_doubtful_entropy)
         with k.each(self.cell.node_count) as n:
-            node = replace(self.stored_node(n), adiabat=adiabat_at(n))
+            node = replace(self.stored_node(n), density_power=power_at(n))
             found = {self.least_entropy: node.entropy}
             found[self._least_doubtful_entropy] = node.doubtful_entropy
             if self._has_range:
                 found[self.greatest_entropy] = node.entropy
-            k.accumulate(found, also={self._adiabats[n]: node.adiabat})
+            k.accumulate(found, also={self._powers[n]: node.density_power})
 
     def enforce(self, bound: Expr) -> None:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
@@ -178,12 +180,12 @@ class CellFilter:
         """The cell's core, if it is watched. No entropy bound applies to it."""
         if self._core is None:
             return None
-        return replace(self.equations.node(self._core), adiabat=0)
+        return replace(self.equations.node(self._core), density_power=0)
 
     def stored_node(self, n: Scalar) -> Node:
         """As of the last `scan`."""
         node = self.equations.node(self.state[n])
-        return replace(node, pressure=self._pressures[n], adiabat=self._adiabats[n])
+        return replace(node, pressure=self._pressures[n], density_power=self._powers[n])
 
     def _margins(self, mean: Slot, bound: Expr) -> tuple[Margin, Margin, Slot, Slot]:
         """How far a node is inside the constraints, in units of how far the mean is.
@@ -243,7 +245,7 @@ class CellFilter:
             trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
             node = self.equations.node(trial)
             if at_core is not None:
-                node = replace(node, adiabat=(1 - at_core) * node.adiabat)
+                node = replace(node, density_power=(1 - at_core) * node.density_power)
             return aim(node)
 
         return aim_at

@@ -1,7 +1,7 @@
-"""The DG weak forms of the flux divergence L1, the global ``∇·B``, the sources L2 and the damping.
+"""The DG weak forms of the flux divergence L1, the global ``∇·B`` and Powell's term.
 
-These are the specification of the scheme: the fused kernels agree with them to round-off.
-`diffusion_forms` builds on them, and `ring_forms` adds what axisymmetry needs.
+These are the specification of the scheme: the fused kernels agree with them to round-off. A term
+with fluxes of its own builds on `WeakDivergence`.
 
 The flux is only ever evaluated at nodes, since the pressure may be negative in between. On
 intervals, quadrilaterals and hexahedra the quadrature points are the nodes, which sees to that.
@@ -26,15 +26,13 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
-from firedrake_mhd.meshes.spaces import dofs_at, interpolated, nodal_space
+from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.meshes.stability import stability_limit
-from firedrake_mhd.physics.cylindrical import Vectors, vectors_among
+from firedrake_mhd.physics.axisymmetry import AZIMUTHAL, Vectors, vectors_among
 from firedrake_mhd.physics.equations import State, centred_field, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.physics.smoothness import VISCOSITY
 from firedrake_mhd.problem import Problem
-from firedrake_mhd.problem.surroundings import Surroundings
-from firedrake_mhd.ring_forms import RingTerms
+from firedrake_mhd.problem.far_field import FarField
 
 Flux = Callable[[State, Expr], Expr]
 FaceFlux = Callable[[State, State, Expr], Expr]
@@ -107,8 +105,8 @@ class Quadrature:
 
 
 def _exact_degree(d: Discretisation) -> int:
-    """That of the products which a simplex integrates. In a ring, they include r² times a field."""
-    return d.degree + max(d.degree, 2 * d.geometry.order if d.rings else 0)
+    """That of the products which a simplex integrates. In r–z, they include r² times a field."""
+    return d.degree + max(d.degree, 2 * d.geometry.order if d.axisymmetry else 0)
 
 
 def _hexahedron_face_rule(degree: int) -> TensorProductQuadratureRule:
@@ -171,12 +169,9 @@ class WeakDivergence:
         if d.degree:
             self.form += inner(physical_flux, grad(w)) * q.dx
         self._prepare(d, _inverse_mass(d, q))
-        if d.rings:
+        if d.axisymmetry:
             along, vectors = partial(flux, state(u)), vectors or vectors_among(components)
-            self._add_rings(RingTerms(d, self.result, along, vectors, faces, q.dx))
-
-    def _add_rings(self, rings: RingTerms) -> None:
-        self._finish = partial(rings.apply, _assembler(rings.form).assemble)
+            self._finish = GeometricSource(d, self.result, along, vectors, faces, q.dx).apply
 
     def _prepare(self, d: Discretisation, inverse_mass: Callable[[np.ndarray], np.ndarray]) -> None:
         self._assembled = fd.Cofunction(self.result.function_space().dual())
@@ -208,28 +203,28 @@ class WeakDivergence:
         crossing = area * face_flux(state(u("+")), state(u("-")), normal)
         faces = [(crossing, measure, True) for measure in q.dS]
         normal, area = q.face_normal()
-        around = self._surroundings(problem.surroundings, u) if problem.surroundings else None
+        around = self._far_field(problem.far_field, u) if problem.far_field else None
         for boundary in problem.boundaries:
-            ghost = boundary.ghost(u, normal, surroundings=around)
+            ghost = boundary.ghost(u, normal, far_field=around)
             leaving = area * face_flux(state(u), state(ghost), normal)
             faces += [(leaving, q.ds(label), False) for label in boundary.ids]
         if q.interpolates:
             return self._face_interpolants(problem.discretisation, faces, len(crossing))
         return faces
 
-    def _surroundings(self, surroundings: Surroundings, u: fd.Function) -> Expr:
+    def _far_field(self, far_field: FarField, u: fd.Function) -> Expr:
         """What lies outside an open side, on whichever face of its cell an integral is taken."""
-        d = surroundings.discretisation
+        d = far_field.discretisation
         normal = ReferenceNormal(d.mesh)
         directions = d.cell.face_normals / np.linalg.norm(d.cell.face_normals, axis=1)[:, None]
         on_face = [
             conditional(gt(dot(normal, as_vector(direction)), 0.99 * sqrt(normal**2)), 1.0, 0.0)
             for direction in directions.tolist()
         ]
-        outside = [fd.Function(nodal_space(d.mesh, d.degree, surroundings.width)) for _ in on_face]
+        outside = [fd.Function(nodal_space(d.mesh, d.degree, far_field.width)) for _ in on_face]
 
         def update() -> None:
-            (cells, sides), values = surroundings.faces.T, surroundings.values(u)
+            (cells, sides), values = far_field.faces.T, far_field.values(u)
             dofs = d.face_dofs(cells, sides)
             for side, function in enumerate(outside):
                 function.dat.data[dofs[sides == side]] = values[sides == side]
@@ -258,6 +253,66 @@ class WeakDivergence:
         per_area = trace / abs(FacetJacobianDeterminant(d.mesh))
         exact = {"domain": d.mesh, "degree": _exact_degree(d)}
         return [(per_area("+"), fd.dS(**exact), True), (per_area, fd.ds(**exact), False)]
+
+
+class GeometricSource:
+    """Turns minus the divergence in the plane, in `result`, into the axisymmetric one.
+
+    That adds ``−G/r`` at each node, and the one constant with which the cell's ``∫ r u`` changes by
+    its faces' fluxes alone.
+
+    Parameters
+    ----------
+    flux
+        Along any direction.
+    dx
+        The scheme's measure in the plane.
+    """
+
+    def __init__(
+        self,
+        d: Discretisation,
+        result: fd.Function,
+        flux: Callable[[Expr], Expr],
+        vectors: Vectors,
+        faces: list[tuple[Expr, ufl.Measure, bool]],
+        dx: ufl.Measure,
+    ) -> None:
+        assert d.axisymmetry is not None
+        self._d, self._result, space = d, result, result.function_space()
+        inverse = d.inverse_radius()
+        is_off, numerator, turning = gt(inverse, 0), fd.Function(space), fd.Function(space)
+        turned = list(vectors.turned(flux(AZIMUTHAL)))
+        self._interpolants = {
+            numerator: conditional(is_off, 1.0, 0.0) * vectors.geometric_flux(flux),
+            turning: as_vector([0 if c == vectors.swirl else v for c, v in enumerate(turned)]),
+        }
+        self._quotient = conditional(is_off, inverse * numerator, numerator.dx(0))
+
+        # Swirl is tested with r times the constant, which conserves angular momentum.
+        r, w = d.axisymmetry.radius.value, fd.TestFunction(nodal_space(d.mesh, 0, len(result)))
+        arms = [r * r if c == vectors.swirl else r for c in range(len(result))]
+        test = as_vector([arm * w[c] for c, arm in enumerate(arms)])
+        excess = (inner(result, test) + inner(turning, w)) * dx + sum(
+            inner(value, test("+") - test("-") if is_interior else test) * measure
+            for value, measure, is_interior in faces
+        )
+        self._excess = _assembler(excess)  # by how much each cell's budget is out
+        self._volumes = self._per_cell(fd.assemble(sum(test) * dx))
+
+    def apply(self) -> None:
+        """Correct `result`."""
+        d, result = self._d, self._result
+        for function, expression in self._interpolants.items():
+            function.interpolate(expression)
+        result -= fd.Function(result.function_space()).interpolate(self._quotient)
+        excess = self._per_cell(self._excess.assemble()) / self._volumes
+        dofs = d.dofs[: d.cell_count]
+        result.dat.data.reshape(-1, len(result))[dofs] -= excess[:, None]
+
+    def _per_cell(self, assembled: Any) -> np.ndarray:
+        values = assembled.dat.data_ro.reshape(-1, len(self._result))
+        return values[self._d.cell_dofs[: self._d.cell_count]]
 
 
 def _assembler(form: ufl.Form) -> Any:
@@ -304,56 +359,24 @@ def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
     return WeakDivergence(problem, u, flux, centred, 1)
 
 
-def source_terms(
-    problem: Problem, u: fd.Function, div_b: Expr, riemann: RiemannSolver
-) -> tuple[Expr, Expr]:
-    """L2, as the Powell term and the other sources.
+def powell_term(problem: Problem, u: fd.Function, div_b: Expr, riemann: RiemannSolver) -> Expr:
+    """That of Powell et al. (1999).
 
-    Like the flux they are interpolated, so the mass matrix of their weak form ``∫ I(S)·w dx``
-    cancels, and their nodal values are the result.
+    Like the flux it is interpolated, so the mass matrix of its weak form ``∫ I(S)·w dx`` cancels,
+    and its nodal values are the result. So it is with any source.
     """
     equations = problem.equations.under(riemann)
-    others = problem.source(u) if problem.source else ufl.zero(equations.size)
-    return equations.powell_source(equations.state(u), div_b), others
+    return equations.powell_source(equations.state(u), div_b)
 
 
 def cleaning_source(problem: Problem, u: fd.Function, div_b: Expr, riemann: RiemannSolver) -> Expr:
     """What ``∇·B`` and decay add to the rate of the cleaning field. It is interpolated, too."""
     d, equations = problem.discretisation, problem.equations.under(riemann)
-    return equations.cleaning_source(equations.state(u), div_b, _fineness(d, d.cell.directions))
+    return equations.cleaning_source(equations.state(u), div_b, inverse_size(d, d.cell.directions))
 
 
-class Damping:
-    """The default scheme's viscosity, which shrinks each cell's modes and keeps its mean."""
-
-    def __init__(self, problem: Problem, u: fd.Function) -> None:
-        self._problem, self._u = problem, u
-        d = problem.discretisation
-        masses, space = d.masses(), nodal_space(d.mesh, d.degree)
-        self._weights = masses / masses.sum(axis=1, keepdims=True)
-        self._parts = [
-            (matrix, d.nodal_values(interpolated(_fineness(d, directions), space)).mean(axis=1))
-            for matrix, directions in (d.cell.viscous_parts if problem.captures else ())
-        ]
-
-    def apply(self, speeds: np.ndarray, spared: np.ndarray, step: float) -> None:
-        """Over a step, one direction at a time, given each owned cell's viscous speed.
-
-        A share of any equilibrium's shape is `spared`.
-        """
-        d, equilibrium = self._problem.discretisation, self._problem.equilibrium
-        values = d.nodal_values(self._u)
-        steady = spared[:, None, None] * d.nodal_values(equilibrium.state) if equilibrium else 0
-        for matrix, fineness in self._parts:
-            weighted = matrix @ (values - steady)
-            weighted -= np.einsum("cn,cnv->cv", self._weights, weighted)[:, None]
-            loss = VISCOSITY * np.sqrt(d.cell.dimension) * step * speeds * fineness
-            values -= np.minimum(loss, 1)[:, None, None] * weighted
-        self._u.dat.data[d.dofs[: d.cell_count]] = values
-
-
-def _fineness(d: Discretisation, directions: np.ndarray) -> Expr:
-    """One over the longest stable step of a unit speed along some directions."""
+def inverse_size(d: Discretisation, directions: np.ndarray) -> Expr:
+    """``Σ |∇ξ|`` along some directions, over the stability limit: 1/Δt for a unit speed."""
     q = Quadrature(d)
     gradients = [dot(as_vector(along), q.metric) / q.determinant for along in directions.tolist()]
     return sum(sqrt(dot(g, g)) for g in gradients) / stability_limit(d.cell)

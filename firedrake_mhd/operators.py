@@ -8,15 +8,22 @@ from firedrake import Function
 from ufl import Form
 
 from firedrake_mhd import forms
-from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.backends.single import Reading, filter_cells, sense_cells, sensor
-from firedrake_mhd.codegen.cpu.host import Host
-from firedrake_mhd.diffusion_forms import DiffusiveRate
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.runtime.adjoint import refuse_annotation
 from firedrake_mhd.runtime.parallel import raise_anywhere
+from firedrake_mhd.shock_capturing.plain_viscosity import Damping
+from firedrake_mhd.shock_capturing.single_steps import (
+    Reading,
+    filter_cells,
+    find_jumps,
+    read_indicators,
+)
 from firedrake_mhd.solver import MHDSolver
-from firedrake_mhd.splitting import TROUBLE, PositivityError
+from firedrake_mhd.splitting import backend_for
+from firedrake_mhd.terms.base import reference_of
+from firedrake_mhd.terms.well_balancing.term import Equilibrium, WellBalancing
+from firedrake_mhd.time_stepping.diagnosis import TROUBLE, PositivityError
 
 
 class Operators:
@@ -35,6 +42,7 @@ class Operators:
     """
 
     def __init__(self, solver: MHDSolver) -> None:
+        refuse_annotation()
         if solver.coordinates != "cartesian":
             raise ValueError(
                 'Operators need coordinates="cartesian": their weak forms and their filter would '
@@ -44,7 +52,14 @@ class Operators:
             raise ValueError("Operators advance the gas alone, and would leave the tracers behind")
         self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state
         d = self._problem.discretisation
-        self._kernels = FusedBackend(self._problem, Host(d.comm))
+        self._steady, terms = None, []
+        if balancing := solver.model.well_balancing:
+            self._steady = solver.problem.gas(balancing.equilibrium.state)
+            terms.append(WellBalancing(Equilibrium(self._steady), rates=()))
+        self._kernels, self._reference = (
+            backend_for(self._problem, terms, "cpu", None),
+            reference_of(terms),
+        )
         self.limiting = Function(d.cell_space, name="limiting")
 
     def flux_form(self, t: float) -> Form:
@@ -59,14 +74,14 @@ class Operators:
         return self._less_steady(0, self._flux.solve().copy(deepcopy=True))
 
     def l2(self, t: float) -> Function:
-        """The Powell term, the sources and any diffusion, whose step is the caller's to limit."""
+        """The Powell term, the sources and any other terms, whose step is the caller's to limit."""
         self._look_at(t)
         riemann = RIEMANN_SOLVERS[self._solver.riemann]
-        terms = forms.source_terms(self._problem, self._state, self._div_b.solve()[0], riemann)
-        rates = self._less_steady(1, Function(self._state.function_space()).interpolate(sum(terms)))
-        if self._problem.diffusion:
-            rates += self._diffusion.solve()
-        return rates
+        powell = forms.powell_term(self._problem, self._state, self._div_b.solve()[0], riemann)
+        rates = Function(self._state.function_space()).interpolate(powell)
+        for find_rate in self._further_rates:
+            rates += find_rate()
+        return self._less_steady(1, rates)
 
     def entropy_bound(self, t: float, *, damped: bool = False) -> Function:
         """For each cell, the least entropy nearby, less the tolerance: what He is to enforce.
@@ -82,7 +97,7 @@ class Operators:
         Call the result once, with the step, after adding L1 and before He.
         """
         d = self._problem.discretisation
-        readings = self._read(t, Reading.VISCOUS_SPEED, Reading.EQUILIBRIUM_SHARE)
+        readings = self._read(t, Reading.VISCOUS_SPEED, Reading.SPARED_SHARE)
         speeds, shares = (found.dat.data_ro[d.cell_dofs[: d.cell_count]] for found in readings)
         return partial(self._damping.apply, speeds, shares)
 
@@ -96,6 +111,7 @@ class Operators:
             unchanged. He flattens such a cell to its mean instead.
         """
         kernels, d = self._kernels, self._problem.discretisation
+        refuse_annotation()
         d.require_unmoved()
         if bound is not None and getattr(bound, "function_space", list)() != d.cell_space:
             raise ValueError("bound must be a Function like those that entropy_bound returns")
@@ -103,7 +119,7 @@ class Operators:
         raise_anywhere(d.comm, None if is_finite else "the state is not finite", PositivityError)
         kernels.load(self._state)
         kernels.set_summary(0.0 if bound is None else kernels.layout.pack_cells(bound)[:, None])
-        filtered = kernels.apply(filter_cells)
+        filtered = kernels.apply(kernels.scheme.over_cells(filter_cells))
         if bound is None:
             found = kernels.locate_failure()
             message = f"{TROUBLE[found[0]]} near {format_point(found[1])}" if found else None
@@ -112,6 +128,7 @@ class Operators:
         kernels.store_limiting(self.limiting)
 
     def _look_at(self, t: float) -> None:
+        refuse_annotation()
         self._problem.discretisation.require_unmoved()
         self._problem.time.assign(t)
 
@@ -119,21 +136,23 @@ class Operators:
         self._look_at(t)
         self._kernels.load(self._state)
         self._kernels.survey()
-        if self._problem.captures and Reading.VISCOUS_SPEED in readings:
+        over_cells = self._kernels.scheme.over_cells
+        if self._problem.captures_shocks and Reading.VISCOUS_SPEED in readings:
             first = self._kernels.layout.state_rows
-            self._kernels.set_summary(self._kernels.apply(sense_cells)[:, first:])
-        rows, space = self._kernels.apply(sensor), self.limiting.function_space()
+            self._kernels.set_summary(self._kernels.apply(over_cells(find_jumps))[:, first:])
+        rows = self._kernels.apply(over_cells(read_indicators, self._reference))
+        space = self.limiting.function_space()
         functions = [Function(space, name="entropy_bound") for _ in readings]
         for reading, function in zip(readings, functions, strict=True):
             self._kernels.layout.unpack_cells(rows[:, reading], function)
         return functions
 
     @cached_property
-    def _damping(self) -> forms.Damping:
-        return forms.Damping(self._problem, self._state)
+    def _damping(self) -> Damping:
+        return Damping(self._problem, self._state, self._steady)
 
     def _less_steady(self, term: int, values: Function) -> Function:
-        if self._problem.equilibrium:
+        if self._steady is not None:
             values -= self._steady_terms[term]
         return values
 
@@ -141,12 +160,13 @@ class Operators:
     def _steady_terms(self) -> tuple[Function, Function]:
         """L1 and L2 of the equilibrium."""
         problem, riemann = self._problem, RIEMANN_SOLVERS[self._solver.riemann]
-        assert problem.equilibrium is not None
-        state = problem.equilibrium.state
+        state, balancing = self._steady, self._solver.model.well_balancing
+        assert state is not None
+        assert balancing is not None
         with problem.at_equilibrium():
             div_b = forms.field_divergence(problem, state).solve()[0]
-            powell, _ = forms.source_terms(problem, state, div_b, riemann)
-            cancelled = (part for part in problem.equilibrium.cancelled or () if part is not None)
+            powell = forms.powell_term(problem, state, div_b, riemann)
+            cancelled = (balancing.cancelled or {}).values()
             l2 = Function(state.function_space()).interpolate(sum(cancelled, powell))
             return forms.flux_divergence(problem, state, riemann).solve(), l2
 
@@ -156,8 +176,9 @@ class Operators:
         return forms.flux_divergence(self._problem, self._state, riemann)
 
     @cached_property
-    def _diffusion(self) -> DiffusiveRate:
-        return DiffusiveRate(self._problem, self._state)
+    def _further_rates(self) -> list[Callable[[], Function]]:
+        found = (term.weak_rate(self._problem, self._state) for term in self._solver.model.terms)
+        return list(filter(None, found))
 
     @cached_property
     def _div_b(self) -> forms.WeakDivergence:

@@ -1,7 +1,6 @@
 """The solver that users drive."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from math import isfinite
 from numbers import Real
@@ -13,41 +12,35 @@ from mpi4py import MPI
 from ufl import Measure
 from ufl.core.expr import Expr
 
-from firedrake_mhd.backends import BACKENDS, create_backend
+from firedrake_mhd import run_loop
+from firedrake_mhd.backends import BACKENDS
 from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.measures import RevolvedMeasure
 from firedrake_mhd.meshes.spaces import nodal_space
-from firedrake_mhd.outputs import running
-from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, write_checkpoint
-from firedrake_mhd.outputs.resuming import resumed_fields, resumed_problem
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.outputs.own_files import OwnFiles
+from firedrake_mhd.outputs.resuming import checkpoint_of, resume_stepper, resumed_model
+from firedrake_mhd.outputs.times import has_reached
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
-from firedrake_mhd.physics.diffusion import DiffusionTerm
-from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
+from firedrake_mhd.physics.primitive import Primitive, Tracers, curl
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
-from firedrake_mhd.physics.sources import Source
-from firedrake_mhd.problem import Cancelled, Problem
+from firedrake_mhd.problem import checked_filter, choose_equations
 from firedrake_mhd.problem.boundary_checks import (
-    require_sliding_walls,
-    require_warm_walls,
     warn_if_field_crosses_mirror,
     warn_if_open_side_bends_flow,
 )
-from firedrake_mhd.problem.equilibrium import checked_equilibrium, require_resolved, riemann_for
-from firedrake_mhd.problem.evolved import Evolved
-from firedrake_mhd.problem.initial import (
-    check_state,
-    choose_floors,
-    initial_state,
-    mean_drift,
-    warn_if_divergent,
-)
-from firedrake_mhd.problem.initial_tracers import initial_tracers
-from firedrake_mhd.problem.restart import SetUp
-from firedrake_mhd.ring_forms import RingMeasure
-from firedrake_mhd.runtime.memory import release_unused
-from firedrake_mhd.splitting import Statistics, Stepper
+from firedrake_mhd.problem.initial import check_state, warn_if_divergent
+from firedrake_mhd.runtime.adjoint import refuse_annotation
+from firedrake_mhd.runtime.memory import collect_garbage, release_unused
+from firedrake_mhd.runtime.signals import completed
+from firedrake_mhd.splitting import Stepper, backend_for
+from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
+from firedrake_mhd.terms.model import Model, build_model, initial_start
+from firedrake_mhd.terms.sources.gravity import Source
+from firedrake_mhd.terms.well_balancing.riemann_choice import riemann_for
+from firedrake_mhd.time_stepping.statistics import Statistics
 
 
 class MHDSolver:
@@ -109,36 +102,28 @@ class MHDSolver:
         backend: str = "cpu",
         device: str | None = None,
     ) -> None:
+        refuse_annotation()
         _require_choices(riemann, backend)
-        d, is_given = Discretisation(mesh, degree, coordinates), equilibrium is not None
-        require_primitive(initial, mesh, "initial")
-        problem = Problem(
-            d,
-            gamma,
-            entropy_filter,
-            boundaries,
-            sources,
-            diffusion=diffusion,
-            has_equilibrium=is_given,
-            tracers=list(initial.tracers),
+        d, entropy_filter = (
+            Discretisation(mesh, degree, coordinates),
+            checked_filter(entropy_filter),
         )
-        require_sliding_walls(problem)
-        require_warm_walls(problem)
-        state = initial_state(problem, initial)
-        problem.set_floors(choose_floors(problem, state))
-        if equilibrium is not None:
-            problem.equilibrium = checked_equilibrium(problem, equilibrium, initial)
-        evolved = Evolved(problem, state, initial_tracers(problem, initial, state))
-        if problem.surroundings:
-            problem.surroundings.fractions = evolved.frozen_fractions()
-        _take_background(
-            problem, problem.gas(problem.equilibrium.state) if problem.equilibrium else state
+        collect_garbage(d.comm, d.dofs.size)
+        equations = choose_equations(d, gamma, entropy_filter)
+        model = build_model(
+            d,
+            equations,
+            entropy_filter,
+            initial_start(d, equations, entropy_filter, initial, equilibrium),
+            boundaries=boundaries,
+            sources=sources,
+            diffusion=diffusion,
         )
         release_unused(d.dofs.size)
-        self._start(problem, evolved, riemann, backend, device)
-        warn_if_open_side_bends_flow(problem, state)
-        if not warn_if_field_crosses_mirror(problem, state):
-            warn_if_divergent(d, state, self._current_div_b())
+        self._start(model, riemann, backend, device)
+        warn_if_open_side_bends_flow(model.problem, model.state)
+        if not warn_if_field_crosses_mirror(model.problem, model.state):
+            warn_if_divergent(d, model.state, self._current_div_b())
         release_unused(d.dofs.size)
 
     @classmethod
@@ -160,51 +145,47 @@ class MHDSolver:
             raise ValueError(
                 f"checkpoint must be what load_checkpoint(path) returns, not {checkpoint!r}"
             )
+        refuse_annotation()
         _require_choices(checkpoint.riemann, backend)
         d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
-        problem = resumed_problem(d, checkpoint, boundaries, sources, diffusion)
-        evolved = resumed_fields(problem, checkpoint)
+        collect_garbage(d.comm, d.dofs.size)
+        model = resumed_model(d, checkpoint, boundaries, sources, diffusion)
         solver = cls.__new__(cls)
-        solver._start(problem, evolved, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
+        solver._start(model, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
         solver.state.assign(checkpoint.state)  # any alteration counts as a write to the state
         solver._adopt_changes()  # noqa: SLF001
         return solver
 
     def _start(
         self,
-        problem: Problem,
-        evolved: Evolved,
+        model: Model,
         riemann: str,
         backend: str,
         device: str | None,
         saved: Checkpoint | None = None,
     ) -> None:
-        d = problem.discretisation
         #: Internal, like `own_files`: the checked set-up, which `Operators` shares.
-        self.problem = problem
-        self._evolved, self._state = evolved, evolved.state
-        riemann = riemann_for(problem, riemann)
+        self.model, self.problem = model, (problem := model.problem)
+        self._state, self._physical = model.state, problem.equations.state(model.state)
+        if model.well_balancing:
+            riemann = riemann_for(problem, model.well_balancing.equilibrium.state, riemann)
         self._riemann, self._backend_name = riemann, backend
-        #: Stamps of the files that it wrote or was resumed from, which outputs may replace.
-        self.own_files = {saved.origin if saved else None}
-        self._physical = State(evolved.state, problem.gamma)
-        self._limiting = Function(d.cell_space, name="limiting")
+        self.own_files = OwnFiles({saved.origin if saved else None})
+        self._limiting = Function(problem.discretisation.cell_space, name="limiting")
         self._div_b: Function | None = None
-        self._is_unchecked = False  # stays set while the user's changes are being refused
-        self._backend = create_backend(backend, problem, device)
-        self._stepper = stepper = Stepper(self._backend, RIEMANN_SOLVERS[riemann], problem)
-        if problem.equilibrium:
-            require_resolved(d.comm, self._backend.balance(stepper.flux))
+        self._is_unchecked = False  # stays set if taking in the user's changes does not end
+        self._backend = backend_for(problem, model.terms, backend, device)
+        self._stepper = stepper = Stepper(self._backend, RIEMANN_SOLVERS[riemann])
+        for launcher in self._backend.launchers:
+            launcher.start(stepper.flux)
         stepper.move_to(saved.t if saved else 0.0)
-        self._backend.load(evolved.parts)
+        self._backend.load(model.evolved)
         self._backend.survey(saved.summary if saved else ())
         stepper.start()
         if saved:
-            stepper.statistics, stepper.last_step = replace(saved.statistics), saved.last_step
-            stepper.control = replace(
-                saved.control, rate=max(saved.control.rate, stepper.control.rate)
-            )
+            resume_stepper(stepper, saved)
             self._limiting.assign(saved.limiting)
+        self._published_steps = stepper.statistics.steps
 
     # Advancing
 
@@ -235,58 +216,56 @@ class MHDSolver:
         t_end, dt = _finite(t_end, "t_end"), _step_size(dt)
         if t_end < self.t:
             # A time reached by adding up steps may have passed the end by round-off.
-            if self.t - t_end > 1e-12 * self.t:
+            if not has_reached(t_end, self.t, self.dt):
                 raise ValueError(
                     f"t_end must not be before the solver's time {self.t}, but is {t_end}"
                 )
             self._stepper.move_to(t_end)
-        running.run(self, self._stepper, self._advancing, t_end, dt, outputs, progress)
+        run_loop.run(self, self._stepper, self._advance, t_end, dt, outputs, progress)
 
     def step(self, dt: float | None = None) -> float:
         """Advance by `dt`, subdivided if need be, or by a stable step. Returns the time gained."""
-        dt, stepper, start = _step_size(dt), self._stepper, self.t
-        with self._advancing():
-            if dt is None:
-                stepper.step()
-                return stepper.last_step
-            while stepper.t < start + dt:
-                stepper.step(start + dt, dt)
-        return dt
+        dt = _step_size(dt)
+        run_loop.step(self._stepper, self._advance, dt)
+        return self.dt if dt is None else dt
 
-    @contextmanager
-    def _advancing(self) -> Iterator[None]:
+    def _advance(self, take_steps: Callable[[], None]) -> None:
         """Hand the state to the back end, and take it back for user code whatever happens."""
         self._adopt_changes()
-        steps = self.statistics.steps
-        try:
-            yield
-        finally:
-            if self.statistics.steps != steps:
-                self._backend.store(self._evolved.parts)
-                self._evolved.note_density()
-                self._backend.store_limiting(self._limiting)
+        completed(self._publish, after=take_steps)
         if self._div_b is not None:
             self._backend.store_div_b(self._div_b)
 
+    def _publish(self) -> None:
+        """Bring `state` up to the time."""
+        if self._published_steps != (steps := self._stepper.statistics.steps):
+            self._backend.store(self.model.evolved)
+            for term in self.model.terms:
+                term.after_store()
+            self._backend.store_limiting(self._limiting)
+            self._published_steps = steps
+
     def _adopt_changes(self) -> None:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
+        refuse_annotation()
+        self._publish()  # a signal's handler may call this in the middle of a run
         problem = self.problem
         problem.discretisation.require_unmoved()
-        self._evolved.keep_fractions()
-        self._evolved.note_sources(problem.tracers_with_source())
-        if problem.surroundings:
-            problem.surroundings.note_source()
-        changed = self._backend.load(self._evolved.parts) or self._is_unchecked
+        for term in self.model.terms:
+            term.before_load()
+        if problem.far_field:
+            problem.far_field.note_source()
+        changed = self._backend.load(self.model.evolved) or self._is_unchecked
         if not self.mesh.comm.allreduce(int(changed)):
             return
         self._is_unchecked = True
-        check_state(problem, self._state, "solver.state")
+        check_state(problem.discretisation, problem.equations, self._state, "solver.state")
         if self.statistics.steps:
             self._stepper.start(self.mesh.comm.allreduce(self._backend.survey_change(), MPI.MAX))
         else:
-            if not problem.equilibrium:  # these are the initial data
-                _take_background(problem, self._state)
-                self._backend.load(self._evolved.parts)
+            if not self.model.well_balancing:  # these are the initial data
+                self.model.take_background()
+                self._backend.load(self.model.evolved)
             self._backend.survey()
             self._stepper.start()
         self._is_unchecked = False
@@ -294,33 +273,8 @@ class MHDSolver:
     def save_checkpoint(self, path: str | PathLike) -> None:
         """Write all that `from_checkpoint` needs. Only a whole file replaces an earlier one."""
         self._adopt_changes()
-        problem, ranges = self.problem, self.problem.tracer_ranges
-        cancelled = (problem.equilibrium and problem.equilibrium.cancelled) or Cancelled(None, None)
-        checkpoint = Checkpoint(
-            mesh=self.mesh,
-            state=self._state,
-            auxiliary=self._evolved.auxiliary,
-            tracers=self._evolved.tracers,
-            tracer_ranges=ranges.reached(self._evolved.ranges()).tolist() if ranges else [],
-            outer_fractions=problem.surroundings.fractions if problem.surroundings else {},
-            t=self.t,
-            degree=self.degree,
-            gamma=self.gamma,
-            riemann=self.riemann,
-            entropy_filter=self.entropy_filter,
-            floors=self.floors,
-            **dict(zip(SUMMARY, self._backend.store_summary(), strict=False)),
-            limiting=self._limiting,
-            statistics=self.statistics,
-            control=self._stepper.control,
-            last_step=self.dt,
-            equilibrium=problem.gas(problem.equilibrium.state) if problem.equilibrium else None,
-            cancelled_sources=cancelled.sources,
-            cancelled_diffusion=cancelled.diffusion,
-            surroundings=problem.surroundings.state if problem.surroundings else None,
-            set_up=SetUp.of(problem),
-        )
-        self.own_files.add(write_checkpoint(checkpoint, path))
+        checkpoint = checkpoint_of(self.model, self._stepper, self._riemann, self._limiting)
+        self.own_files.stamps.add(write_checkpoint(checkpoint, path, self.own_files))
 
     # The solution
 
@@ -367,7 +321,7 @@ class MHDSolver:
     @property
     def tracers(self) -> Mapping[str, Expr]:
         """Each tracer's mass fraction, as a UFL expression. Writing to `state` keeps them."""
-        return self._evolved.fractions
+        return self.model.tracers.fractions if self.model.tracers else Tracers({})
 
     @property
     def limiting(self) -> Function:
@@ -407,7 +361,7 @@ class MHDSolver:
         In cylindrical coordinates it carries the factor 2πr.
         """
         d = self.problem.discretisation
-        return RingMeasure.of(Quadrature(d).dx) if d.rings else Quadrature(d).dx
+        return RevolvedMeasure.of(Quadrature(d).dx) if d.axisymmetry else Quadrature(d).dx
 
     @property
     def coordinates(self) -> str:
@@ -422,7 +376,7 @@ class MHDSolver:
     @property
     def gamma(self) -> float:
         """The ratio of specific heats."""
-        return float(self.problem.gamma)
+        return float(self.problem.equations.eos.gamma)
 
     @property
     def riemann(self) -> str:
@@ -448,13 +402,6 @@ class MHDSolver:
     def floors(self) -> Floors:
         """The ``density`` and ``pressure`` floors and the ``entropy_tolerance`` in force."""
         return self.problem.floors
-
-
-def _take_background(problem: Problem, state: Function) -> None:
-    """Take what stays fixed during a run from its equilibrium, or else its initial state."""
-    problem.drift.assign(mean_drift(problem.discretisation, state))
-    if problem.surroundings:
-        problem.surroundings.take(state, is_steady=problem.equilibrium is not None)
 
 
 def _require_choices(riemann: Any, backend: Any) -> None:

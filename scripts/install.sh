@@ -13,6 +13,9 @@ CONDA=$(type -P micromamba mamba conda | head -n 1 || true)
 
 source scripts/install/steps.sh
 source scripts/install/apt.sh
+source scripts/install/system.sh
+
+require_system
 
 # An environment stays on the route that it was begun on.
 begun=$(cat "$STEPS/route" 2>/dev/null || true)
@@ -21,6 +24,7 @@ ROUTE=${ROUTE:-${begun:-${CONDA:+conda}}}
 ROUTE=${ROUTE:-debian}
 [[ $ROUTE == conda || $ROUTE == debian ]] || fail "ROUTE must be conda or debian, not '$ROUTE'."
 [[ ${begun:-$ROUTE} == "$ROUTE" ]] || fail ".venv/ was built on the $begun route. Remove it first."
+[[ $ROUTE != debian ]] || require_debian
 "$PYTHON" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
     fail "$PYTHON is older than 3.11. Name another with PYTHON=."
 

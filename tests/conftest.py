@@ -45,6 +45,11 @@ def close_figures():
         pyplot.close("all")
 
 
+def pytest_collection_finish():
+    # The solver's own collections of garbage need not go through all that has been imported.
+    gc.freeze()
+
+
 def pytest_addoption(parser):
     parser.addoption(
         "--defer-parallel",

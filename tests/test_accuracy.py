@@ -6,6 +6,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from problems.manufactured import Manufactured
 from support import NO_ENTROPY_BOUND, by_position, total
 
 from firedrake_mhd import EntropyFilter
@@ -14,7 +15,6 @@ from firedrake_mhd.cases.errors import (
     orszag_tang_error,
     vortex_entries,
 )
-from firedrake_mhd.cases.manufactured import Manufactured
 from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.paper import OrszagTang
 from firedrake_mhd.cases.waves import (
@@ -59,7 +59,7 @@ def test_the_default_filter_leaves_a_density_wave_alone(cell):
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
-@pytest.mark.parametrize(("degree", "count"), [pytest.param(2, 16, marks=pytest.mark.slow), (3, 8)])
+@pytest.mark.parametrize(("degree", "count"), [(2, 16), (3, 8)])
 def test_the_default_filter_leaves_a_wave_of_uniform_entropy_alone(degree, count):
     case, errors = AlfvenWave(), []
     for entropy_filter in NO_ENTROPY_BOUND, None, EntropyFilter.paper():

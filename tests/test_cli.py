@@ -11,9 +11,10 @@ import time
 import numpy as np
 import pytest
 
-from firedrake_mhd import load_checkpoint, splitting
+from firedrake_mhd import load_checkpoint
 from firedrake_mhd.cases import CASES
 from firedrake_mhd.cli import FILES, main
+from firedrake_mhd.time_stepping import controller
 
 COMMAND = [sys.executable, "-m", "firedrake_mhd"]
 TINY = ["orszag-tang", "--cells", "6", "--degree", "2"]
@@ -109,7 +110,7 @@ def test_a_mistake_gets_one_line_and_changes_nothing(finished, capsys, words, me
 def test_overwrite_replaces_only_the_run_and_a_failure_is_reported(tmp_path, capsys, monkeypatch):
     for name in (*FILES, "notes.txt"):
         (tmp_path / name).write_text("old")
-    monkeypatch.setattr(splitting, "HOPELESS", 2.0)  # no step is small enough
+    monkeypatch.setattr(controller, "HOPELESS", 2.0)  # no step is small enough
     assert main([*TINY, "--overwrite", "--quiet", f"--output={tmp_path}"]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert "at t = 0" in line
@@ -159,7 +160,6 @@ def test_overwrite_leaves_nothing_of_the_run_before_and_says_what_it_does(
     assert setting_up.startswith("Setting up the solver")
 
 
-@pytest.mark.slow
 def test_a_terminated_run_resumes_under_mpiexec(tmp_path):
     first = start(*TINY, "--t-end", 1000, "--every", 0.1, "--output", tmp_path)
     try:

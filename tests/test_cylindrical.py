@@ -328,7 +328,6 @@ def test_the_back_ends_agree(backend, cell, degree, bending, diffusion):
     assert difference(fused, other) < 1e-11
 
 
-@slow
 @pytest.mark.parallel(3)
 def test_ranks_agree():
     def run(comm):

@@ -5,10 +5,13 @@ import warnings
 from pathlib import Path
 
 import pytest
+from firedrake import FacetNormal, assemble, ds
 from support import is_positive
 
 import firedrake_mhd
 from firedrake_mhd import MHDSolver
+from firedrake_mhd.discretisation.records import Report
+from firedrake_mhd.terms.diffusion.records import DiffusionReport
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -61,3 +64,30 @@ def test_the_reference_covers_every_public_name():
     for name in firedrake_mhd.__all__:
         assert getattr(firedrake_mhd, name).__doc__
         assert f"`{name}" in PAGES["api.md"]
+
+
+def test_the_reference_covers_every_import_that_the_manual_teaches():
+    code = "".join(block for blocks in CODE.values() for block in blocks)
+    imports = re.findall(r"^from (firedrake_mhd\.\S+) import (.*)", code, re.M)
+    assert imports
+    for module, names in imports:
+        for name in names.split(", "):
+            assert f"`{module}.{name}" in PAGES["api.md"]
+
+
+def test_the_wind_enters_the_channel_where_it_is_given():
+    block, namespace = CODE["meshes.md"][0], {}
+    exec(block, namespace)
+    solver, (side,) = namespace["solver"], re.findall(r"(\d): Dirichlet", block)
+    assert assemble(solver.velocity[0] * FacetNormal(solver.mesh)[0] * ds(int(side))) < 0
+
+
+def test_the_reports_have_as_many_numbers_as_the_manual_says():
+    counts = re.findall(r"report,? of (\d+) numbers", PAGES["gpu.md"])
+    assert list(map(int, counts)) == [len(Report), len(DiffusionReport)]
+
+
+@pytest.mark.parametrize("page", ["validation.md", "performance.md", "diffusion.md"])
+def test_a_section_that_misses_a_target_states_it(page):
+    for section in PAGES[page].split("\n## "):
+        assert "(missed)" not in section or "target" in section.lower(), section.splitlines()[0]

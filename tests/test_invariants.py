@@ -35,10 +35,7 @@ MESHES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("hexahedra" in name)) for name in MESHES],
-)
+@pytest.mark.parametrize("name", MESHES)
 def test_uniform_flow_stays_and_a_blast_keeps_its_mass_and_energy(name):
     build, degree = MESHES[name]
     mesh = build()

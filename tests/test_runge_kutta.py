@@ -5,7 +5,7 @@ import pytest
 
 from firedrake_mhd import EntropyFilter, MHDSolver, Primitive
 from firedrake_mhd.cases.meshes import box
-from firedrake_mhd.runge_kutta import FOUR_STAGES, THREE_STAGES
+from firedrake_mhd.time_stepping.runge_kutta import FOUR_STAGES, THREE_STAGES
 
 
 @pytest.mark.parametrize("scheme", [THREE_STAGES, FOUR_STAGES], ids=["three", "four"])

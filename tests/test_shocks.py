@@ -3,9 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import NO_ENTROPY_BOUND, difference, pressure_of, total
+from problems import references
+from support import GAMMA, NO_ENTROPY_BOUND, difference, pressure_of, total
 
 from firedrake_mhd import EntropyFilter, MHDSolver, Primitive
 from firedrake_mhd.cases import errors
@@ -31,7 +32,7 @@ def finished(case, cells=None, **options):
 def test_the_field_is_right_behind_shocks_that_cross_the_mesh(cell, degree):
     solver = finished(ObliqueTube(cell), degree=degree)
     for lower, upper, by in ObliqueTube.plateaus:
-        found = [errors.plateau(solver, solver.state[i], lower, upper)[0] for i in (4, 5)]
+        found = [references.plateau(solver, solver.state[i], lower, upper)[0] for i in (4, 5)]
         assert found == pytest.approx([ObliqueTube.field, by], rel=0.01)
 
 
@@ -50,6 +51,11 @@ def test_contacts_make_no_new_extrema(case, least, most):
     assert least < density.min() < density.max() < most
 
 
+# The range of entropy bounds nodes, and widens to take in a cell's mean. A slow contact inside a
+# cell drains the mean of its lighter neighbour, by up to 3% of the jump in density. So the lower
+# bound is no guarantee under Mach 0.3, and these two contacts fall to 0.81 and 0.41.
+@example(1, -2, -2, 0.1).xfail(reason="the lighter gas is drained", raises=AssertionError)
+@example(3, -1, 0, 0.1).xfail(reason="the lighter gas is drained", raises=AssertionError)
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(st.floats(0.3, 3), st.floats(-2, 1), st.floats(-2, 1.5), st.floats(0.1, 0.45))
 def test_a_drifting_contact_keeps_its_range_and_its_pressure(contrast, speed, field, width):
@@ -71,6 +77,25 @@ def test_a_drifting_contact_keeps_its_range_and_its_pressure(contrast, speed, fi
     assert total(solver, solver.density) == pytest.approx(mass, rel=1e-13)
 
 
+@pytest.mark.parametrize("mach", [1, 3, 10])
+@pytest.mark.parametrize("dense", [2, 10, 100, 1000])
+def test_a_fast_contact_keeps_the_lighter_gas_within_three_percent(dense, mach):
+    """It leaves each cell before it can drain the next."""
+    mesh, field = box("interval", 32), 1
+    x = fd.SpatialCoordinate(mesh)[0]
+    for half_width in 0.15, 0.25, 0.325:
+        inside = abs(x - 0.5) < fd.Constant(half_width)
+        initial = Primitive(
+            density=fd.conditional(inside, fd.Constant(dense), 1),
+            velocity=fd.Constant(mach * (GAMMA + field**2) ** 0.5),
+            magnetic_field=(0, field),
+            pressure=1,
+        )
+        solver = MHDSolver(mesh, initial)
+        solver.run(150 * solver.step())
+        assert solver.state.dat.data_ro[:, 0].min() > 0.97
+
+
 def test_brio_wu_converges_without_ringing():
     misses = []
     for cells in 200, 400, 800:
@@ -82,7 +107,7 @@ def test_brio_wu_converges_without_ringing():
 
 def test_the_gas_behind_nohs_shock_is_uniform():
     solver = finished(Noh())
-    assert errors.plateau(solver, (solver.density / 4 - 1) ** 2, -0.19, 0.19)[0] < 0.02**2
+    assert references.plateau(solver, (solver.density / 4 - 1) ** 2, -0.19, 0.19)[0] < 0.02**2
 
 
 def test_a_cold_wave_keeps_its_entropy():
@@ -134,8 +159,8 @@ def test_either_half_of_the_default_works_with_the_published_rest(setting):
 @pytest.mark.parametrize(
     ("case", "measure", "error", "least"),
     [
-        (Rotor(), errors.rotor_error, 3.2e-2, 0.42),
-        (MildBlast(), errors.mild_blast_error, 1.52e-2, 0.17),
+        (Rotor(), references.rotor_error, 3.2e-2, 0.42),
+        (MildBlast(), references.mild_blast_error, 1.52e-2, 0.17),
     ],
     ids=["rotor", "blast"],
 )

@@ -22,8 +22,8 @@ THREE_STAGES = replace(NO_ENTROPY_BOUND, relax_resolved=False)
         ("interval", 8, 1.2, THREE_STAGES),
         ("quadrilateral", (4, 40), 1.2, THREE_STAGES),
         ("triangle", 4, 1.3, THREE_STAGES),
-        pytest.param("hexahedron", 4, 1.2, THREE_STAGES, marks=pytest.mark.slow),
-        pytest.param("tetrahedron", 3, 1.6, THREE_STAGES, marks=pytest.mark.slow),
+        ("hexahedron", 4, 1.2, THREE_STAGES),
+        ("tetrahedron", 3, 1.6, THREE_STAGES),
         # Four stages are limited by a fast flow, and bear up to 1.6 times as much in gas at rest.
         ("interval", 8, 1.35, NO_ENTROPY_BOUND),
         ("quadrilateral", (4, 40), 1.45, NO_ENTROPY_BOUND),
@@ -155,8 +155,7 @@ def test_the_state_may_be_written_between_steps():
         ("vacuum", 100, "hll"),
         ("rotor", 24, "hll"),
         ("jet", 20, "hll"),
-        *(("blast", 16, riemann) for riemann in ("hll", "hlld")),
-        *(pytest.param("blast", 16, flux, marks=pytest.mark.slow) for flux in ("rusanov", "hllc")),
+        *(("blast", 16, riemann) for riemann in ("rusanov", "hll", "hllc", "hlld")),
     ],
 )
 def test_hard_problems_finish_with_the_defaults(name, cells, riemann):

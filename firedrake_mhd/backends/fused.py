@@ -1,58 +1,65 @@
 """One fused kernel for each stage, on any device."""
 
-from collections.abc import Callable, Sequence
-from copy import copy
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 from firedrake import Constant, Function
 
-from firedrake_mhd.backends.diffusion import FusedDiffusion, Launch, in_turn
-from firedrake_mhd.backends.inflow import admit_inflow
-from firedrake_mhd.backends.single import revise_summary, survey
-from firedrake_mhd.backends.stage import fused_stage
-from firedrake_mhd.backends.steady import SteadyArrays
-from firedrake_mhd.codegen.builder import KernelBuilder
+from firedrake_mhd.backends.launcher import Launch, Launcher, Overlap, StageCall, in_turn
+from firedrake_mhd.codegen.batches import deinterleave, interleave
 from firedrake_mhd.codegen.device import Buffer, Device
-from firedrake_mhd.kernels.diffusion import Diffuse
-from firedrake_mhd.kernels.ghost import face_nodes, face_rows, ghost_states
-from firedrake_mhd.kernels.records import Failure, Report, Stage, geometry_rows
-from firedrake_mhd.kernels.summary import summary_rows
-from firedrake_mhd.meshes.layout import Layout, deinterleave, interleave
-from firedrake_mhd.physics.boundaries import Outflow, Reflecting
-from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.problem import Equilibrium, Problem
+from firedrake_mhd.codegen.kernel import Kernel, built
+from firedrake_mhd.discretisation.ghosts import face_rows, ghost_states, nodes_read
+from firedrake_mhd.discretisation.records import STAGE, Failure, Report, Stage
+from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.meshes.geometry_record import geometry_rows
+from firedrake_mhd.meshes.layout import Layout, Nodal
+from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
+from firedrake_mhd.shock_capturing.survey import revise_summary, survey
+from firedrake_mhd.stage.additions import Variant
 
-#: Kernels without user code in them, and which of a problem's constants each reads. Describing one
-#: takes a second, which a sweep over many small problems would otherwise spend again and again.
-DESCRIBED: dict[tuple, tuple[KernelBuilder, list[int]]] = {}
+#: Gives the kernel of a stage.
+Stages = Callable[[Variant], Kernel]
+Kind = TypeVar("Kind")
 
 
 class FusedBackend:
-    """Keeps three levels on a device: the last accepted state, and two for the stages.
+    """Keeps three Runge–Kutta registers on a device: the last accepted state, and two for stages.
 
     The accepted state is never written during a step, so a step that fails costs nothing to undo.
+
+    Attributes
+    ----------
+    registers
+        Those three, and any that a launcher has added.
+    buffers
+        The arrays and the ``Constant``s that any kernel may ask for, by name.
+    launchers
+        Those of the further terms, which are to be added before the first stage.
+    assembles
+        Whether the rates come from the weak forms.
     """
 
-    _diffusion_type = FusedDiffusion
+    assembles = False
 
-    def __init__(self, problem: Problem, device: Device) -> None:
-        self.problem, self.device = problem, device
-        d, lanes = problem.discretisation, device.lanes
+    def __init__(self, problem: Problem, stages: Stages, device: Device) -> None:
+        self.problem, self.scheme, self.device = problem, Scheme.of(problem), device
+        d, lanes, self._stages = problem.discretisation, device.lanes, stages
         masks = [(b.faces, b.condition.prescribed) for b in problem.boundaries]
         self.layout = layout = Layout(
-            d, problem.equations.size, lanes, masks, summary_rows(problem)
+            d, problem.equations.size, lanes, masks, self.scheme.summary_rows
         )
-        self._stage = Constant(np.zeros(len(Stage)))
-        self._stage_values = self._stage.dat.data
-        self._levels = [device.zeros(layout.size) for _ in range(3)]
+        self.registers = [device.zeros(layout.size) for _ in range(3)]
+        self.launchers: list[Launcher] = []
         self._accepted, self._spare, self._middle = 0, 1, 2
-        self._surveyed = self._accepted  # the level of the state that the summary describes
+        self._latest = self._accepted  # the register of the last stage
+        self._surveyed = self._accepted  # that of the state which the summary describes
         self._launches: dict[tuple, Launch] = {}
-        self._kernels: dict[Any, KernelBuilder] = {}
-        self._balanced_flux: RiemannSolver | None = None
+        # Each is bound many times, which is not to count as another solver's asking for it.
+        self._built = cache(partial(built, schedule=device.schedule))
 
         # Boundary faces report in batches of their own, after those of the cells.
         sizes = [layout.batches, *(len(faces) // lanes for faces in layout.boundary_faces)]
@@ -60,94 +67,58 @@ class FusedBackend:
         report[:, Report.MINUS_PRESSURE] = -np.inf
         self._report = device.array(report)
         self._combine_reports = device.reducer(self._report, len(Report), Report.FILTERED)
-        self._buffers = {
+        stage = Constant(np.zeros(len(Stage)))
+        self._stage_values = stage.dat.data
+        self.buffers: dict[str, Any] = problem.constants | {
+            STAGE.name: stage,
             "geometry": device.array(interleave(geometry_rows(d, layout.cells), lanes)),
-            "outer": device.array(layout.outer),
+            "outer": device.addresses(layout.outer),
             "report": self._report,
         }
-        self._steady = (
-            SteadyArrays(problem, device, layout, self._buffers) if problem.equilibrium else None
-        )
         self._boundary_buffers = [
-            {
-                "inner": device.array(self._inner_addresses(boundary, faces)),
-                "report": self._report[int(first) * len(Report) * lanes :],
-            }
+            self.face_buffers(boundary, faces)
+            | {"report": self._report[int(first) * len(Report) * lanes :]}
             for boundary, faces, first in zip(
                 problem.boundaries, layout.boundary_faces, np.cumsum(sizes), strict=False
             )
         ]
-        self._surroundings_revision = 0
-        self._read_fields(only_changing=False)
-        self.diffusion = None
-        if problem.diffusion:
-            self.diffusion = self._diffusion_type(
-                problem, device, layout, self._levels, self._buffers, self._stage
-            )
+        self._far_field_revision = problem.far_field.revision if problem.far_field else 0
 
     # Stepping
 
     def stage(
-        self,
-        remaining: int,
-        values: Sequence[float],
-        flux: RiemannSolver,
-        sub_cycles: bool,
-        diffuses: bool = True,
+        self, variant: Variant, values: Sequence[float], remaining: int, follows_euler: bool
     ) -> None:
-        """Compute a stage from the one before, given how many remain after it, and its `Stage`.
-
-        Unless it `diffuses`, any diffusion is left to a super-step.
-        """
-        if self._balanced_flux not in (None, flux):
-            self.balance(flux)
-        is_first = bool(values[Stage.FIRST])
-        follows_overshoot = not is_first and bool(self._stage_values[Stage.OVERSHOOTS])
-        self._stage_values[:] = values
-        # The stages take turns in two levels, and the last lands in the spare one.
+        """Compute a stage from the one before, given its `Stage` and how many remain after it."""
+        # The stages take turns in two registers, and the last lands in the spare one.
         turns = self._spare, self._middle
-        source = self._accepted if is_first else turns[1 - remaining % 2]
-        target = turns[remaining % 2]
-        if ranges := self.problem.tracer_ranges:
-            ranges.guard_faces(follows_overshoot)
-            if is_first:
-                ghosts = self._levels[source], self._ghost_launches[source]
-                dt = values[Stage.WHOLE_STEP]
-                admit_inflow(self.problem, self.layout, self.device, *ghosts, dt)
-        if self.diffusion:
-            self.diffusion.begin_stage(self._accepted, target, is_first=is_first)
-        self._launch_stage(flux, sub_cycles, diffuses, source, target)
+        source = self._accepted if values[Stage.FIRST] else turns[1 - remaining % 2]
+        self._latest = target = turns[remaining % 2]
+        for launcher in self.launchers:
+            launcher.begin_stage(
+                StageCall(variant, values, follows_euler, self._accepted, source, target)
+            )
+        self._stage_values[:] = values
+        self._launch_stage(variant, source, target)
 
-    def balance(self, flux: RiemannSolver) -> np.ndarray | None:
-        """Record what a stage makes of the equilibrium. Says where the filter would alter it."""
-        problem, device, layout = self.problem, self.device, self.layout
-        assert problem.equilibrium is not None
-        assert self._steady is not None
-        state, is_first = problem.equilibrium.state, self._balanced_flux is None
-        level = np.zeros(layout.size)
-        layout.pack(state, layout.cell_part(level))
-        device.write(self._levels[self._middle], level)
+    def trial_stage(self, variant: Variant, state: Function) -> int:
+        """Between steps: a first stage of no length, on another state. Gives its register."""
+        register = np.zeros(self.layout.size)
+        self.layout.pack(state, self.layout.cell_part(register))
+        self.device.write(self.registers[self._middle], register)
         self._stage_values[:] = 0
         self._stage_values[Stage.FIRST] = 1
-        with problem.at_equilibrium(fluxes_only=not is_first):
-            self._launch_stage(flux, False, True, self._middle, self._spare)
-        if problem.equilibrium.cancelled is None:
-            cancelled = self._steady.find_cancelled(self.diffusion, self._middle)
-            problem.equilibrium = Equilibrium(state, cancelled=cancelled)
-        self._steady.cancel()
-        self._balanced_flux = flux
-        altered = np.flatnonzero(self._host_report()[: layout.batches, Report.LIMITING] > 0)
-        centres = problem.discretisation.geometry.centres
-        return centres[layout.cells[altered[0]]] if len(altered) else None
+        self._launch_stage(variant, self._middle, self._spare)
+        return self._middle
 
     def report(self) -> np.ndarray:
         """This rank's `Report` on the stages since the last first one."""
         return self._combine_reports()
 
     def accept(self) -> None:
-        """Make the last stage the state."""
-        self._accepted, self._spare = self._spare, self._accepted
-        self._surveyed = self._accepted
+        """Make the last stage the state. Doing so twice changes nothing more."""
+        self._surveyed = self._accepted = self._latest
+        self._spare = 1 - self._latest
 
     def locate_failure(self) -> tuple[Failure, np.ndarray] | None:
         """What went wrong on this rank, and where. `Failure.NONE` is a non-finite value."""
@@ -164,30 +135,24 @@ class FusedBackend:
         centre = self.problem.discretisation.geometry.centres[cells[first]]
         return Failure(int(rows[first, Report.FAILURE])), centre
 
-    def locate_fastest(self) -> tuple[float, np.ndarray | None]:
-        """The highest crossing rate of this rank's cells, and where it is."""
-        rates = self._host_report()[: self.layout.batches, Report.RATE].ravel()
-        if not len(rates):
-            return 0.0, None
-        centres = self.problem.discretisation.geometry.centres
-        return float(rates.max()), centres[self.layout.cells[rates.argmax()]]
+    def locate(self, row: Report) -> tuple[float, np.ndarray | None]:
+        """A row's highest value among this rank's cells, and where it is."""
+        return self.layout.locate_highest(self._host_report()[: self.layout.batches, row].ravel())
 
     # Moving data
 
-    def load(self, state: Function) -> bool:
-        """Take the state from a ``Function``. Says whether that changed it on this rank."""
-        self._read_fields(only_changing=True)
-        if self.diffusion:
-            self.diffusion.read_fields(only_changing=True)
-        level = self._host_level()
-        cells = self.layout.cell_part(level)
+    def load(self, state: Nodal) -> bool:
+        """Take the state from ``Function``s. Says whether this rank's needs a `survey`."""
+        self._read_fields()
+        register = self._host_register()
+        cells = self.layout.cell_part(register)
         if self.layout.holds(state, cells):
-            return False
+            return self._surveyed != self._accepted
         if self._surveyed == self._accepted:
+            self.device.write(self.registers[self._middle], register)
             self._surveyed = self._middle
-            self.device.write(self._levels[self._middle], level)
         self.layout.pack(state, cells)
-        self._commit(level)
+        self._commit(register)
         return True
 
     def survey(self, summary: Sequence[Function] = ()) -> None:
@@ -195,9 +160,9 @@ class FusedBackend:
 
         A `summary` from `store_summary` is used instead, unless it is another scheme's.
         """
-        if self.diffusion:
-            self.diffusion.survey(self._accepted)
-        found = self.apply(survey)[:, self.layout.state_rows :]
+        for launcher in self.launchers:
+            launcher.survey(self._accepted)
+        found = self.apply(self.scheme.over_cells(survey))[:, self.layout.state_rows :]
         if len(summary) == self.layout.summary_rows:
             found = np.stack([self.layout.pack_cells(row) for row in summary], axis=1)
         self.set_summary(found)
@@ -208,34 +173,33 @@ class FusedBackend:
 
         Returns the largest share of its past that a cell of this rank has lost.
         """
-        revised = self.apply(revise_summary, self._surveyed)
+        revised = self.apply(self.scheme.over_cells(revise_summary), self._surveyed)
         summary, change = revised[:, self.layout.state_rows :].copy(), revised[:, 0].max(initial=0)
         self.survey()
         self.set_summary(summary)
         return float(change)
 
     def set_summary(self, values: np.ndarray | float) -> None:
-        """Fill the accepted level's summaries, from ``[batch, row, lane]``."""
-        level = self._host_level()
-        self.layout.cell_part(level)[:, self.layout.state_rows :] = values
-        self._commit(level)
+        """Fill the accepted register's summaries, from ``[batch, row, lane]``."""
+        register = self._host_register()
+        self.layout.cell_part(register)[:, self.layout.state_rows :] = values
+        self._commit(register)
 
-    def apply(
-        self, kernel: Callable[[KernelBuilder, Problem], None], start: int | None = None
-    ) -> np.ndarray:
-        """Run one of `backends.single` on the accepted state, and return its result's batches."""
+    def apply(self, kernel: Kernel, start: int | None = None) -> np.ndarray:
+        """Run a kernel that is no stage on the accepted state, and return its result's batches."""
         self._stage_values[:] = 0
         self._stage_values[[Stage.FIRST, Stage.LAST]] = 1
-        key = kernel, self._accepted, start
-        if key not in self._launches:
-            k = self._kernel(kernel.__name__, lambda k: kernel(k, self.problem))
-            self._launches[key] = self._bind(k, self._accepted, self._spare, start=start)
+        source, start = self._accepted, self._accepted if start is None else start
+        if (key := (kernel, source, start)) not in self._launches:
+            buffers = self.register_buffers(source, self._spare, start)
+            cells = self.bind_cells(kernel, buffers, self.halo_exchange(source))
+            self._launches[key] = in_turn([*self.ghost_launches[source], cells])
         self._launches[key]()
-        return self.layout.cell_part(self.device.read(self._levels[self._spare]))
+        return self.layout.cell_part(self.device.read(self.registers[self._spare]))
 
-    def store(self, state: Function) -> None:
+    def store(self, state: Nodal) -> None:
         """Copy out the accepted state."""
-        self.layout.unpack(self.layout.cell_part(self._host_level()), state)
+        self.unpack(self._accepted, state)
 
     def store_limiting(self, limiting: Function) -> None:
         """Copy out the last ``1 − f``."""
@@ -245,7 +209,7 @@ class FusedBackend:
     def store_summary(self) -> list[Function]:
         """Copy out each row of the summary, from which the next step's bounds will be made."""
         layout, space = self.layout, self.problem.discretisation.cell_space
-        rows = layout.cell_part(self._host_level())[:, layout.state_rows :].swapaxes(0, 1)
+        rows = layout.cell_part(self._host_register())[:, layout.state_rows :].swapaxes(0, 1)
         functions = [Function(space) for _ in rows]
         for values, function in zip(rows, functions, strict=True):
             layout.unpack_cells(values, function)
@@ -253,157 +217,124 @@ class FusedBackend:
 
     def store_div_b(self, div_b: Function) -> None:
         """Compute the global ``∇·B`` of the accepted state."""
-        self.layout.unpack(self.apply(survey), div_b)
+        self.layout.unpack(self.apply(self.scheme.over_cells(survey)), div_b)
 
-    def _nodal_buffer(self) -> Buffer:
-        return self.device.zeros(len(self.layout.cells) * self.layout.state_rows)
+    # For launchers
 
-    def _host_level(self) -> np.ndarray:
-        return self.device.read(self._levels[self._accepted])
+    def launcher(self, kind: type[Kind]) -> Kind | None:
+        """That of a class, if there is one."""
+        return next((each for each in self.launchers if isinstance(each, kind)), None)
 
-    def _commit(self, level: np.ndarray) -> None:
-        if level is not self._levels[self._accepted]:
-            self.device.write(self._levels[self._accepted], level)
+    def add_nodal_buffer(self, name: str, components: int | None = None) -> None:
+        """One with all components at each node, or so many, unless it is there already."""
+        if name not in self.buffers:
+            nodes = len(self.layout.cells) * self.scheme.shape.cell.node_count
+            self.buffers[name] = self.device.zeros(nodes * (components or self.layout.components))
+
+    def write_nodal(self, name: str, function: Function) -> None:
+        """Fill such a buffer."""
+        batches = np.zeros((self.layout.batches, self.layout.state_rows, self.layout.lanes))
+        self.layout.pack(function, batches)
+        self.device.write(self.buffers[name], batches.ravel())
+
+    def read_nodal(self, name: str) -> Function:
+        """A copy of one."""
+        function, layout = Function(self.problem.space), self.layout
+        rows = self.device.read(self.buffers[name])
+        layout.unpack(rows.reshape(layout.batches, layout.state_rows, layout.lanes), function)
+        return function
+
+    def unpack(self, register: int, state: Nodal) -> None:
+        """Copy out the state in a register."""
+        self.layout.unpack(self.layout.cell_part(self.device.read(self.registers[register])), state)
+
+    def register_buffers(self, source: int, target: int, start: int) -> dict[str, Buffer]:
+        """The registers, under the names by which a `Cell` asks for them."""
+        numbers = {"whole_register": source, "current": source, "result": target, "start": start}
+        return {name: self.registers[number] for name, number in numbers.items()}
+
+    def face_buffers(self, boundary: Boundary, faces: np.ndarray) -> dict[str, Any]:
+        """What a kernel over a boundary's faces reads: its nodes, its record and its parameters."""
+        nodes = nodes_read(self.scheme.shape.cell, boundary.ghost.frozen)[faces[:, 1]]
+        addresses = interleave(self.layout.node_addresses(faces[:, :1], nodes), self.device.lanes)
+        buffers = boundary.ghost.constants | {"inner": self.device.addresses(addresses)}
+        self.device.refill(buffers, "faces", face_rows(self.problem, boundary, faces))
+        return buffers
+
+    def halo_exchange(self, register: int) -> Overlap | None:
+        """That of a register, on several ranks."""
+        layout = self.layout
+        if layout.star_forest is None:
+            return None
+        exchange = self.device.exchange(layout.star_forest, layout.halo, self.registers[register])
+        return layout.core_batches, exchange
+
+    def bind_cells(
+        self, kernel: Kernel, buffers: Mapping[str, Any], overlap: Overlap | None = None
+    ) -> Launch:
+        """A launch over the cells, with these `buffers` beside the back end's own."""
+        k = self._built(kernel)
+        return self.device.bind(k, {**self.buffers, **buffers}, self.layout.batches, overlap)
+
+    def bind_faces(
+        self, kernel: Kernel, number: int, register: int, buffers: Mapping[str, Any]
+    ) -> Launch:
+        """Likewise over the faces of a boundary. Its ghosts in the register are the result."""
+        values, layout = self.registers[register], self.layout
+        ghosts = {"whole_register": values, "result": values[layout.boundary_starts[number] :]}
+        batches = len(layout.boundary_faces[number]) // self.device.lanes
+        k = self._built(kernel)
+        return self.device.bind(k, {**self.buffers, **ghosts, **buffers}, batches)
+
+    @cached_property
+    def ghost_launches(self) -> list[list[Launch]]:
+        """For each of the first three registers, the launch that fills each boundary's ghosts."""
+        kernels = [
+            self.scheme.over_faces(ghost_states, b.ghost.frozen, b.condition.prescribed)
+            for b in self.problem.boundaries
+        ]
+        return [
+            [
+                self.bind_faces(kernel, number, register, self._boundary_buffers[number])
+                for number, kernel in enumerate(kernels)
+            ]
+            for register in range(3)
+        ]
+
+    def _launch_stage(self, variant: Variant, source: int, target: int) -> None:
+        if (key := (variant, self._accepted, source, target)) not in self._launches:
+            variant = variant._replace(assembled=self.assembles)
+            self._launches[key] = self._bind_stage(variant, source, target)
+        self._launches[key]()
+
+    def _bind_stage(self, variant: Variant, source: int, target: int) -> Launch:
+        """The terms' own launches, the ghosts, then the cells, which overlap the halo exchange."""
+        before = [each for term in self.launchers for each in term.before_cells(variant, source)]
+        overlaps = (term.overlap(variant) for term in self.launchers)
+        overlap = next(filter(None, overlaps), None) or self.halo_exchange(source)
+        buffers = self.register_buffers(source, target, self._accepted)
+        cells = self.bind_cells(self._stages(variant), buffers, overlap)
+        return in_turn([*before, *self.ghost_launches[source], cells])
+
+    def _host_register(self) -> np.ndarray:
+        return self.device.read(self.registers[self._accepted])
+
+    def _commit(self, register: np.ndarray) -> None:
+        if register is not self.registers[self._accepted]:
+            self.device.write(self.registers[self._accepted], register)
 
     def _host_report(self) -> np.ndarray:
         return self.device.read(self._report).reshape(-1, len(Report), self.device.lanes)
 
-    def _inner_addresses(self, boundary: Boundary, faces: np.ndarray) -> np.ndarray:
-        nodes = face_nodes(self.problem.discretisation, boundary, faces)
-        addresses = self.layout.node_addresses(faces[:, :1], nodes)
-        return interleave(addresses.astype(np.int32), self.device.lanes)
-
-    def _read_fields(self, *, only_changing: bool) -> None:
-        """Evaluate whatever in the sources and boundaries varies in space."""
-        d, source = self.problem.discretisation, self.problem.source
-
-        def fill(buffers: dict[str, Buffer], name: str, rows: np.ndarray) -> None:
-            self.device.refill(buffers, name, interleave(rows, self.device.lanes))
-
-        if source and source.field_count and (source.can_change or not only_changing):
-            fill(
-                self._buffers,
-                "fields",
-                source.field_values(d.degree, d.cell.nodes, self.layout.cells),
-            )
-        revision = self.problem.surroundings.revision if self.problem.surroundings else 0
-        is_current = only_changing and revision == self._surroundings_revision
-        self._surroundings_revision = revision
+    def _read_fields(self) -> None:
+        """Evaluate again whatever in the boundaries and the terms may have changed."""
+        problem = self.problem
+        revision = problem.far_field.revision if problem.far_field else 0
         for boundary, faces, buffers in zip(
-            self.problem.boundaries, self.layout.boundary_faces, self._boundary_buffers, strict=True
+            problem.boundaries, self.layout.boundary_faces, self._boundary_buffers, strict=True
         ):
-            if boundary.ghost.can_change or not is_current:
-                fill(buffers, "faces", face_rows(self.problem, boundary, faces))
-
-    # Kernels
-
-    def _launch_stage(
-        self, flux: RiemannSolver, sub_cycles: bool, diffuses: bool, source: int, target: int
-    ) -> None:
-        key = flux, sub_cycles, diffuses, self._accepted, source, target
-        if key not in self._launches:
-            if sub_cycles and "gains" not in self._buffers:
-                self._buffers["gains"] = self._nodal_buffer()
-                nodes = len(self.layout.cells) * self.problem.discretisation.cell.node_count
-                self._buffers["acceleration"] = self.device.zeros(3 * nodes)
-            self._launches[key] = self._bind_stage(flux, sub_cycles, diffuses, source, target)
-        self._launches[key]()
-
-    def _bind_stage(
-        self, flux: RiemannSolver, sub_cycles: bool, diffuses: bool, source: int, target: int
-    ) -> Launch:
-        def describe(k: KernelBuilder) -> None:
-            fused_stage(k, self.problem, self._stage, flux, sub_cycles, diffuse)
-
-        diffuse, diffusing = self._diffusion_in_stage(diffuses)
-        k = self._kernel("stage", describe, (flux, sub_cycles, diffusing))
-        return self._bind(k, source, target, diffuses=bool(diffusing))
-
-    def _diffusion_in_stage(self, diffuses: bool) -> tuple[Diffuse | None, tuple | None]:
-        """What a stage is to do about diffusion, and all that this part of its code depends on."""
-        if not (self.diffusion and self.problem.diffusion):
-            return None, None
-        if not diffuses:
-            return Diffuse(None), ()
-        return Diffuse(self.diffusion.each_rate), self.problem.diffusion.flux.rows
-
-    def _kernel(
-        self,
-        name: str,
-        describe: Callable[[KernelBuilder], None],
-        variant: Any = None,
-        boundary: Boundary | None = None,
-    ) -> KernelBuilder:
-        """A kernel over the cells, or over a boundary's faces."""
-        if boundary is None and (name, variant) in self._kernels:
-            return self._kernels[name, variant]
-        problem, d = self.problem, self.problem.discretisation
-        own = [problem.gamma, problem.limits, self._stage, problem.balancing, problem.drift]
-        own += [problem.tracer_ranges.bounds] if problem.tracer_ranges else []
-        extremes = problem.diffusion.extremes if problem.diffusion else None
-        own += [extremes]
-        entropy_filter = problem.entropy_filter
-        settings = entropy_filter.kernel, problem.captures, entropy_filter.damp_divergence
-        shape = type(problem.equations), d.cell, d.geometry.affine, problem.balancing is None
-        heat = problem.conducts, extremes is None
-        key = name, variant, shape, heat, d.coordinates, settings, self.device.schedule_key
-        is_reusable, points = problem.source is None, d.cell.node_count
-        if boundary is not None:
-            is_reusable, points = variant in (Outflow, Reflecting), d.cell.points_per_face
-        if is_reusable and key in DESCRIBED:
-            k, roles = DESCRIBED[key]
-            k = copy(k)
-            k.constants = [own[role] for role in roles]
-        else:
-            k = self.device.builder(name, points)
-            describe(k)
-            k.finish()
-            if is_reusable:
-                k.fingerprint  # noqa: B018  # found now, so that the copies share it
-                DESCRIBED[key] = k, [[id(c) for c in own].index(id(c)) for c in k.constants]
-        self._kernels[name, variant] = k
-        return k
-
-    def _bind(
-        self,
-        k: KernelBuilder,
-        source: int,
-        target: int,
-        *,
-        diffuses: bool = False,
-        start: int | None = None,
-    ) -> Launch:
-        """Ghosts, then a kernel over the cells, which overlaps the halo exchange."""
-        layout, level = self.layout, self._levels[source]
-        overlap, before = None, []
-        if diffuses and self.diffusion:
-            overlap, before = self.diffusion.overlap, [self.diffusion.first_pass(source)]
-        elif layout.star_forest is not None:
-            overlap = (
-                layout.core_batches,
-                self.device.exchange(layout.star_forest, layout.halo, level),
-            )
-        buffers = self._buffers | {
-            "level": level,
-            "current": level,
-            "start": self._levels[self._accepted if start is None else start],
-            "result": self._levels[target],
-        }
-        cells = self.device.bind(k, buffers, layout.batches, overlap)
-        return in_turn([*before, *self._ghost_launches[source], cells])
-
-    @cached_property
-    def _ghost_launches(self) -> list[list[Launch]]:
-        """For each level, the launches that fill its ghosts."""
-        layout, problem = self.layout, self.problem
-        launches: list[list[Launch]] = [[] for _ in self._levels]
-        for i, boundary in enumerate(problem.boundaries):
-            describe = partial(ghost_states, problem=problem, boundary=boundary, stage=self._stage)
-            k = self._kernel("ghosts", describe, type(boundary.condition), boundary)
-            batches = len(layout.boundary_faces[i]) // self.device.lanes
-            for level, its_launches in zip(self._levels, launches, strict=True):
-                buffers = {"level": level, "result": level[layout.boundary_starts[i] :]}
-                its_launches.append(
-                    self.device.bind(k, self._boundary_buffers[i] | buffers, batches)
-                )
-        return launches
+            if boundary.ghost.can_change or revision != self._far_field_revision:
+                self.device.refill(buffers, "faces", face_rows(problem, boundary, faces))
+        self._far_field_revision = revision
+        for launcher in self.launchers:
+            launcher.read_fields()

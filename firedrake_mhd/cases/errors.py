@@ -8,13 +8,9 @@ from importlib.resources import files
 from math import isclose
 
 import numpy as np
-from firedrake import And, Constant, SpatialCoordinate, assemble, conditional, dx
-from ufl.core.expr import Expr
+from firedrake import Constant, assemble, dx
 
 from firedrake_mhd.cases.paper import BrioWu, OrszagTang, Vortex
-from firedrake_mhd.cases.shocks import MildBlast
-from firedrake_mhd.cases.standard import Rotor
-from firedrake_mhd.cases.turbulence import Turbulence
 from firedrake_mhd.meshes.location import Cells
 from firedrake_mhd.outputs.sampling import sample_grid
 from firedrake_mhd.physics.constraints import EntropyFilter
@@ -75,38 +71,12 @@ def brio_wu_error(solver: MHDSolver, bins: int = 800) -> float:
     if bins < 1 or 800 % bins:
         raise ValueError(f"bins must divide the reference's 800 cells, but is {bins}")
     reference = brio_wu_reference()["rho"].reshape(bins, -1).mean(axis=1)
-    return _density_error(solver, reference, BrioWu.t_end)
+    return density_error(solver, reference, BrioWu.t_end)
 
 
 def orszag_tang_error(solver: MHDSolver) -> float:
     """The mean absolute error of the mean density in the reference's 64² cells."""
-    return _density_error(solver, orszag_tang_reference()["rho"], OrszagTang.t_end)
-
-
-def rotor_error(solver: MHDSolver) -> float:
-    """The same for the rotor."""
-    return _density_error(solver, _table("rotor_t0.15.csv")["rho"].reshape(64, 64).T, Rotor.t_end)
-
-
-def mild_blast_error(solver: MHDSolver) -> float:
-    """The same for the mild blast."""
-    reference = _table("mild_blast_t0.15.csv")["rho"].reshape(64, 64).T
-    return _density_error(solver, reference, MildBlast.t_end)
-
-
-def turbulence_error(solver: MHDSolver) -> float:
-    """The same for the turbulent flow, whose reference is this package's own at 256²."""
-    reference = _table("turbulence_t0.2.csv")["rho"].reshape(64, 64).T
-    return _density_error(solver, reference, Turbulence.t_end)
-
-
-def plateau(solver: MHDSolver, value: Expr, lower: float, upper: float) -> tuple[float, float]:
-    """The mean of a value between two planes of constant x, and its RMS scatter about that."""
-    x = SpatialCoordinate(solver.mesh)[0]
-    inside = conditional(And(x > Constant(lower), x < Constant(upper)), 1, 0)
-    volume = assemble(inside * solver.dx)
-    mean = assemble(inside * value * solver.dx) / volume
-    return mean, (assemble(inside * (value - Constant(mean)) ** 2 * solver.dx) / volume) ** 0.5
+    return density_error(solver, orszag_tang_reference()["rho"], OrszagTang.t_end)
 
 
 def _table(name: str) -> np.ndarray:
@@ -114,7 +84,8 @@ def _table(name: str) -> np.ndarray:
         return np.genfromtxt(file, delimiter=",", names=True)
 
 
-def _density_error(solver: MHDSolver, reference: np.ndarray, t: float) -> float:
+def density_error(solver: MHDSolver, reference: np.ndarray, t: float) -> float:
+    """The mean absolute difference from a grid of mean densities at time `t`."""
     if not isclose(solver.t, t):
         raise ValueError(f"the reference solution is at t = {t}, but the solver is at {solver.t}")
     return float(np.abs(mean_density(solver, reference.shape) - reference).mean())

@@ -11,8 +11,8 @@ from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import OrszagTang
 from firedrake_mhd.physics.boundaries import Reflecting
-from firedrake_mhd.physics.diffusion import Conduction, Resistivity, Viscosity
 from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.terms.diffusion.fluxes import Conduction, Resistivity, Viscosity
 
 
 class HarrisSheet(Case):

@@ -11,7 +11,7 @@ from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.physics.boundaries import Dirichlet, Outflow, Reflecting
 from firedrake_mhd.physics.primitive import Primitive
-from firedrake_mhd.physics.sources import Gravity
+from firedrake_mhd.terms.sources.gravity import Gravity
 
 
 def either(condition: Any, inside: Primitive, outside: Primitive) -> Primitive:

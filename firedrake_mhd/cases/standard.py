@@ -27,20 +27,6 @@ class FieldLoop(Case):
         return Primitive(density=1, velocity=(2, 1), pressure=1, vector_potential=potential)
 
 
-class DriftingLoop(Case):
-    """A weak loop moves out of its plane as well. Any Bz is made by ``∇·B``."""
-
-    cells, t_end = 24, 1.0
-
-    def mesh(self, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
-        return box("quadrilateral", cells, -0.5, 0.5, comm=comm)
-
-    def initial(self, mesh: Any) -> Primitive:
-        x, y = SpatialCoordinate(mesh)
-        potential = 1e-3 * max_value(0.3 - sqrt(x * x + y * y), 0)
-        return Primitive(density=1, velocity=(2, 1, 1), pressure=1, vector_potential=potential)
-
-
 class Rotor(Case):
     """A dense disc spins in a uniform field, which brakes it."""
 

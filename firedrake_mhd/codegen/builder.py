@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from itertools import count
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from ufl import Coefficient, as_ufl, as_vector, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen import pointwise
+from firedrake_mhd.codegen.parameters import Parameter
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.program import Program
 from firedrake_mhd.codegen.storage import Array, Slot
@@ -71,7 +73,7 @@ class Argument:
 class KernelBuilder(ABC):
     """Collects the statements of one kernel.
 
-    Real values are UFL expressions of `Slot`s and ``Constant``s. Indices are pymbolic.
+    Real values are UFL expressions of `Slot`s and `Parameter`s. Indices are pymbolic.
 
     Parameters
     ----------
@@ -168,10 +170,10 @@ class KernelBuilder(ABC):
         """The first rows of an input that is read often: a fast copy, if the schedule has one."""
         return array
 
-    def strided(self, level: Array, address: Scalar, components: int) -> Slot:
+    def strided(self, register: Array, address: Scalar, components: int) -> Slot:
         """A vector in a whole array of batches, from the address of its first component."""
         first = self.index(address)
-        places = [level.locate(first + c * self.lanes) for c in range(components)]
+        places = [register.locate(first + c * self.lanes) for c in range(components)]
         return Slot(places, (components,))
 
     def table(self, values: Any) -> Array:
@@ -194,15 +196,12 @@ class KernelBuilder(ABC):
         }
 
     def parameter(self, constant: Expr) -> Slot:
-        """A ``Constant``, whose value is read at each launch."""
-        if not any(constant is known for known in self.constants):
+        """A `Parameter`, or a ``Constant``, whose value is read at each launch."""
+        if constant not in self.constants:
             self.constants.append(constant)
-        offset = 0
-        for known in self.constants:
-            size = int(np.prod(known.ufl_shape, dtype=int))
-            if known is constant:
-                break
-            offset += size
+        earlier = self.constants[: self.constants.index(constant)]
+        offset = sum(prod(known.ufl_shape) for known in earlier)
+        size = prod(constant.ufl_shape)
         places = [self._parameters.locate(offset + i) for i in range(size)]
         return Slot(places, constant.ufl_shape)
 
@@ -345,7 +344,8 @@ class KernelBuilder(ABC):
         def places_of(constant: Expr) -> tuple[Scalar, ...]:
             if isinstance(constant, Coefficient):
                 raise pointwise.NotPointwiseError(f"a kernel cannot read the function {constant}")
-            return (constant if isinstance(constant, Slot) else self.parameter(constant)).places
+            is_placed = isinstance(constant, Slot) and not isinstance(constant, Parameter)
+            return (constant if is_placed else self.parameter(constant)).places
 
         expressions = [as_ufl(v) for v in values]
         return pointwise.lower(expressions, places_of, self._let, targets or (), self._stored)

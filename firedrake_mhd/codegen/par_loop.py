@@ -23,6 +23,14 @@ def device_code(k: KernelBuilder, comm: MPI.Comm) -> str:
     return k.generate()
 
 
+def sharing_code(k: KernelBuilder, comm: MPI.Comm) -> MPI.Comm:
+    """The ranks that may take a kernel's code from the first of them.
+
+    A user's expression need not be built alike on all, and another's code would misread its values.
+    """
+    return comm if len(set(comm.allgather(k.fingerprint))) == 1 else MPI.COMM_SELF
+
+
 class BatchLoop:
     """A ``par_loop`` over batches of cells, which is built once and exchanges no halo itself.
 
@@ -42,6 +50,7 @@ class BatchLoop:
         flags: tuple[str, ...],
         comm: MPI.Comm,
     ) -> None:
+        comm = sharing_code(k, comm)
         iterset = op2.Set(batches, name="batches", comm=comm)
         arguments = []
         for argument in k.arguments:
@@ -53,9 +62,10 @@ class BatchLoop:
                 dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
                 arguments.append(dat(op2.RW if argument.written else op2.READ))
         # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
-        # Its one command both compiles and links, which lets ldargs carry compiler flags.
-        kernel = op2.Kernel(device_code(k, comm=comm), k.program.name, ldargs=flags)
+        kernel = op2.Kernel(device_code(k, comm=comm), k.program.name)
         loop = op2.ParLoop(kernel, iterset, *arguments)
+        # A kernel takes only ldargs, which with Clang go to the linker and not to the compiler.
+        loop.global_kernel._cppargs += flags  # noqa: SLF001
         # Loopy's cache cannot tell apart wrappers that differ only in their kernel, and warns.
         with lp.CacheMode(False):
             self._function = compile_global_kernel(loop.global_kernel, loop.comm)

@@ -52,6 +52,11 @@ class Program:
         self._temporaries[name] = dtype, size, local
         return p.Variable(name)
 
+    @property
+    def array_entries(self) -> int:
+        """How many all the declared arrays have."""
+        return sum(size for _, size, _ in self._temporaries.values())
+
     def value_argument(self, name: str, dtype: type) -> Scalar:
         """A scalar that is passed by value, after the arrays."""
         self._values[name] = dtype

@@ -5,17 +5,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from firedrake import Function
 
+from firedrake_mhd.meshes.axisymmetry import AxisymmetricCells
 from firedrake_mhd.meshes.connectivity import Connectivity
 from firedrake_mhd.meshes.geometry import Geometry
-from firedrake_mhd.meshes.rings import Rings
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
     nodal_space,
     owned_cell_count,
     supported_cell,
 )
-from firedrake_mhd.physics.cylindrical import Radius
+from firedrake_mhd.physics.axisymmetry import Radius
 from firedrake_mhd.physics.equations import COMPONENTS
 
 COORDINATES = ("cartesian", "cylindrical")
@@ -32,8 +33,8 @@ class Discretisation:
         Their degrees of freedom, as ``[cell, node]`` and ``[cell]``, halo included.
     cell_count
         The number of cells that this rank owns.
-    rings
-        The cells as `Rings` in cylindrical coordinates, and otherwise ``None``.
+    axisymmetry
+        The `AxisymmetricCells` in cylindrical coordinates, and otherwise ``None``.
     """
 
     def __init__(self, mesh: Any, degree: int, coordinates: str = "cartesian") -> None:
@@ -45,9 +46,9 @@ class Discretisation:
         self.geometry = Geometry(mesh, self.cell)
         self.connectivity = Connectivity(mesh, self.cell)
         self.geometry.refuse_folded(self.connectivity)
-        self.coordinates, self.rings = coordinates, None
+        self.coordinates, self.axisymmetry = coordinates, None
         if coordinates == "cylindrical":
-            self.rings = Rings(mesh, self.geometry, self.connectivity)
+            self.axisymmetry = AxisymmetricCells(mesh, self.geometry, self.connectivity)
         self.space = nodal_space(mesh, self.degree, COMPONENTS)
         self.cell_space = nodal_space(mesh, 0)
         self.dofs = dofs_at(self.space, self.cell.nodes)
@@ -66,7 +67,14 @@ class Discretisation:
     @property
     def radius(self) -> Radius | None:
         """In cylindrical coordinates."""
-        return self.rings.radius if self.rings else None
+        return self.axisymmetry.radius if self.axisymmetry else None
+
+    def inverse_radius(self) -> Function:
+        """``1/r`` at the nodes, and zero at those on the axis."""
+        assert self.axisymmetry is not None
+        inverse = Function(nodal_space(self.mesh, self.degree))
+        inverse.dat.data_wo_with_halos[self.dofs] = self.axisymmetry.inverse_radii
+        return inverse
 
     @cached_property
     def global_cell_count(self) -> int:
@@ -82,14 +90,16 @@ class Discretisation:
         mean is taken out: if that is admissible too, a small step cannot drain the cell.
         """
         cell = self.cell
-        is_convex = self.geometry.affine and not self.rings and cell.weights.min() > 1e-12
+        is_convex = self.geometry.affine and not self.axisymmetry and cell.weights.min() > 1e-12
         return 1 / (cell.degree + 1) if cell.simplex and cell.degree > 1 and not is_convex else 0.0
 
     def masses(self) -> np.ndarray:
         """``[owned cell, node]``: quadrature weights, under which the scheme is conservative."""
         cells = np.arange(self.cell_count)
         return (
-            2 * np.pi * self.rings.moments(cells, 1) if self.rings else self.geometry.masses(cells)
+            2 * np.pi * self.axisymmetry.moments(cells, 1)
+            if self.axisymmetry
+            else self.geometry.masses(cells)
         )
 
     def face_dofs(self, cells: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
-from firedrake_mhd.meshes.layout import Layout, interleave, padded
+from firedrake_mhd.codegen.batches import interleave, padded
+from firedrake_mhd.meshes.layout import Layout
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
@@ -12,7 +13,7 @@ from firedrake_mhd.runtime.parallel import raise_anywhere
 class FaceLayout:
     """The addresses within a flat array that has some `columns` at every face point.
 
-    As in a level, the cells' batches come first, in the order of a `Layout`. Batches of single
+    As in a register, the cells' batches come first, in the order of a `Layout`. Batches of single
     faces follow: those of other ranks, and then the far side of each boundary.
 
     Attributes
@@ -51,7 +52,7 @@ class FaceLayout:
         for faces in layout.boundary_faces:
             self.boundary_starts.append(self.size)
             append(faces)
-        message = "a rank holds more than 2³¹ values of the diffusive flux: use more ranks"
+        message = "a rank holds more than 2³¹ values on faces: use more ranks"
         raise_anywhere(d.comm, message if self.size >= 2**31 else None)
         self.across = interleave(across[layout.cells].astype(np.int32), lanes)
         self.star_forest = None

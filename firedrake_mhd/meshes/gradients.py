@@ -1,4 +1,4 @@
-"""The DG gradient on the reference cell, and how stiff the diffusion is that is made from it."""
+"""The DG gradient on the reference cell, and the stiffness of the Laplacian made from it."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -10,15 +10,13 @@ from scipy.linalg import eigh
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
-
-#: SSPRK3 is stable for a mode that decays at up to this rate times the step.
-DECAY_LIMIT = 2.51
+from firedrake_mhd.meshes.stability import DECAY_LIMIT
 
 
 def penalty(cell: ReferenceCell) -> float:
     """What half a jump, over the cell's height, adds to the gradient on a face.
 
-    Any positive value is stable and of full order. At degree 0 it would be a diffusion of its own.
+    Any positive value is stable and of full order. At degree 0 it would add to the Laplacian.
     """
     return float(cell.degree)
 
@@ -44,8 +42,8 @@ def inverse_areas(d: Discretisation) -> np.ndarray:
     """``[owned cell]``: the ``1/h²`` that goes with `stiffness`, where it is largest."""
     gradients = cell_gradients(d)
     products = gradients**2 if d.cell.simplex else np.abs(gradients @ gradients.swapaxes(2, 3))
-    factor, hoop = _ring_stiffness(d)
-    return factor * products.sum(axis=(2, 3)).max(axis=1) + hoop
+    factor, geometric_flux = _geometric_stiffness(d)
+    return factor * products.sum(axis=(2, 3)).max(axis=1) + geometric_flux
 
 
 def cell_gradients(d: Discretisation) -> np.ndarray:
@@ -62,25 +60,25 @@ def inverse_area_along(cell: ReferenceCell, squares: Sequence[Any]) -> Any:
 def along_factors(d: Discretisation) -> np.ndarray:
     """``[owned cell]``: what the `inverse_area_along` any vector is multiplied by.
 
-    A cell counts as a cube of that length. With less, conduction's limits act more often, which
+    A cell counts as a cube of that length. With less, the limits on heat act more often, which
     shortens super-steps. Axisymmetry adds its own stiffness.
     """
     radial = inverse_area_along(d.cell, list((cell_gradients(d)[..., 0] ** 2).max(axis=1).T))
-    factor, hoop = _ring_stiffness(d)
-    return d.cell.dimension * factor + hoop / np.maximum(radial, 1e-300)
+    factor, geometric_flux = _geometric_stiffness(d)
+    return d.cell.dimension * factor + geometric_flux / np.maximum(radial, 1e-300)
 
 
-def _ring_stiffness(d: Discretisation) -> tuple[np.ndarray | float, np.ndarray | float]:
+def _geometric_stiffness(d: Discretisation) -> tuple[np.ndarray | float, np.ndarray | float]:
     """A vector's r and φ components decay at 1/r² too, and on the axis by a further derivative."""
-    if d.rings is None:
+    if d.axisymmetry is None:
         return 1.0, 0.0
-    inverse = d.rings.inverse_radii[: d.cell_count]
+    inverse = d.axisymmetry.inverse_radii[: d.cell_count]
     return np.where(inverse.all(axis=1), 1, 1.5), 3 * inverse.max(axis=1) ** 2 / stiffness(d.cell)
 
 
 @cache
 def stiffness(cell: ReferenceCell) -> float:
-    """The highest rate of decay at unit diffusivity, over the cell's `inverse_areas`.
+    """The highest rate of decay under the Laplacian, over the cell's `inverse_areas`.
 
     The stiffest modes are even or odd about each face, and a simplex is stiffest when it is flat.
     """

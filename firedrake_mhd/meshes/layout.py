@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
 
+from firedrake_mhd.codegen.batches import deinterleave, interleave, padded
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.kd_tree import spatial_order
 from firedrake_mhd.meshes.spaces import nodal_space
@@ -20,26 +21,10 @@ def _several(functions: Nodal) -> tuple[Function, ...]:
     return functions if isinstance(functions, tuple) else (functions,)
 
 
-def padded(items: np.ndarray, lanes: int) -> np.ndarray:
-    """Repeat the last item until the batches are full."""
-    return np.concatenate([items, np.repeat(items[-1:], -len(items) % lanes, axis=0)])
-
-
-def interleave(rows: np.ndarray, lanes: int) -> np.ndarray:
-    """``[batch, row, lane]`` from ``[item, ...]``, whose length is a multiple of the lanes."""
-    width = int(np.prod(rows.shape[1:]))
-    return np.ascontiguousarray(rows.reshape(-1, lanes, width).transpose(0, 2, 1))
-
-
-def deinterleave(batches: np.ndarray) -> np.ndarray:
-    """``[item, row]`` from ``[batch, row, lane]``."""
-    return batches.transpose(0, 2, 1).reshape(-1, batches.shape[1])
-
-
 class Layout:
-    """The order of the cells, and the addresses within a *level*.
+    """The order of the cells, and the addresses within a Runge–Kutta register.
 
-    A level is one flat array that holds a Runge–Kutta stage. It starts with batches of cells, each
+    A register is one flat array that holds a stage. It starts with batches of cells, each
     cell being its nodes' states and then a summary of them. Batches of faces in the same form
     follow: first those of other ranks' cells, then the ghosts of each boundary condition. A kernel
     finds what lies behind a face by its address alone.
@@ -129,10 +114,10 @@ class Layout:
         """The address of the density at nodes of owned cells. The components are a batch apart."""
         return self._starts[cells] + nodes.astype(np.int32) * (self.components * self.lanes)
 
-    def cell_part(self, level: np.ndarray) -> np.ndarray:
-        """The cells of a level, as ``[batch, row, lane]``."""
+    def cell_part(self, register: np.ndarray) -> np.ndarray:
+        """The cells of a register, as ``[batch, row, lane]``."""
         shape = self.batches, self.cell_rows, self.lanes
-        return level[: int(np.prod(shape))].reshape(shape)
+        return register[: int(np.prod(shape))].reshape(shape)
 
     def pack(self, functions: Nodal, batches: np.ndarray) -> None:
         """Copy nodal functions into the first rows of batches."""
@@ -162,6 +147,14 @@ class Layout:
         """Copy ``[batch, lane]`` into a function with one value for each cell."""
         function.dat.data_wo[self.discretisation.cell_dofs[self.cells]] = values.ravel()
 
+    def locate_highest(self, values: np.ndarray) -> tuple[float, np.ndarray | None]:
+        """The highest of one value for each of `cells`, and its cell's centre, if there are any."""
+        if not len(values):
+            return -np.inf, None
+        return float(values.max()), self.discretisation.geometry.centres[
+            self.cells[values.argmax()]
+        ]
+
     def _pairs(
         self, functions: Nodal, batches: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -186,7 +179,7 @@ class Layout:
         return self._starts[cells] + self.state_rows * self.lanes
 
     def _connect_ranks(self, remote: np.ndarray, starts: np.ndarray) -> PETSc.SF:
-        """The PETSc graph that fills the halo faces of a level from other ranks' levels."""
+        """The PETSc graph that fills the halo faces of a register from other ranks' registers."""
         d = self.discretisation
         # Firedrake's own halo exchange tells each rank where its neighbours keep their nodes.
         directory = Function(nodal_space(d.mesh, d.degree, 3))

@@ -1,4 +1,4 @@
-"""Find the one small block that a matrix of a cube repeats along each of its grid lines."""
+"""Find the one small block that a tensor-product cell's matrix repeats along each grid line."""
 
 from typing import NamedTuple
 

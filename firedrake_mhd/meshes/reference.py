@@ -1,5 +1,6 @@
 """The nodes, faces, operators and modes of the reference cell."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from itertools import product
@@ -89,14 +90,15 @@ class ReferenceCell:
     derivatives
         ``[axis, node, node]``: nodal derivatives.
     mass
-        Collocated on cubes, and exact on simplices.
+        Collocated on tensor-product cells, and exact on simplices.
     divergence
         Takes the fluxes through the coordinate planes, ``[axis, node]``, then the outward fluxes
         at the face points, to minus the weak divergence at the nodes.
     to_modes, to_nodes
-        The change of basis, as factors to apply in turn. On cubes each acts along one axis.
+        The change of basis, as factors to apply in turn. On tensor-product cells each acts along
+        one axis.
     mode_degrees
-        Ascending. On cubes, a mode's degree is the largest along any axis.
+        Ascending. On tensor-product cells, a mode's degree is the largest along any axis.
     """
 
     def __init__(self, dimension: int, simplex: bool, degree: int) -> None:
@@ -109,7 +111,7 @@ class ReferenceCell:
         else:
             self.vertices = _grid(np.array([0, 1]), dimension)
             self.face_normals = np.array([sign * axis for axis in axes for sign in (-1, 1)])
-            self._build_cube()
+            self._build_tensor_product()
         self.weights = self.mass.sum(axis=1)
         self.face_vertices = self._on_faces(self.vertices)
         self.face_centres = self.vertices[self.face_vertices].mean(axis=1)
@@ -144,7 +146,7 @@ class ReferenceCell:
 
     @property
     def divergence_axes(self) -> np.ndarray:
-        """On a cube, the axis along which each column of `divergence` acts."""
+        """On a tensor-product cell, the axis along which each column of `divergence` acts."""
         if self.simplex:
             return np.zeros(self.divergence.shape[1], dtype=int)
         axes = np.arange(self.dimension)
@@ -175,23 +177,24 @@ class ReferenceCell:
     def viscous_parts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Matrices that scale a mode of degree k by (k/p)², each with the directions it acts in.
 
-        A cube has one for each axis. The directions of a simplex are halved, since a flow crosses
-        it through two faces.
+        The directions of a simplex are halved, since a flow crosses it through two faces.
         """
-        if self.simplex:
-            scales = (self.mode_degrees / self.degree) ** 2
-            return [(self.to_nodes[0] * scales @ self.to_modes[0], self.directions / 2)]
-        modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
-        matrix = _chop(modes * np.linspace(0, 1, self.degree + 1) ** 2 @ np.linalg.inv(modes))
-        return list(zip(self._along_axes(matrix), self.directions[:, None], strict=True))
+        matrices = self._scaling_modes(lambda degrees: (degrees / self.degree) ** 2)
+        directions = [self.directions / 2] if self.simplex else self.directions[:, None]
+        return list(zip(matrices, directions, strict=True))
 
     @cached_property
     def finest_modes(self) -> list[np.ndarray]:
-        """Matrices that keep the modes of the highest degree. A cube has one for each axis."""
+        """Matrices that keep the modes of the highest degree."""
+        return self._scaling_modes(lambda degrees: degrees == self.degree)
+
+    def _scaling_modes(self, scales: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """By a function of their degrees: one matrix on a simplex, or else one for each axis."""
         if self.simplex:
-            return [self.to_nodes[0] * (self.mode_degrees == self.degree) @ self.to_modes[0]]
-        modes = _Simplex(1, self.degree).modes(_Simplex(1, self.degree).nodes)
-        return self._along_axes(_chop(np.outer(modes[:, -1], np.linalg.inv(modes)[-1])))
+            return [self.to_nodes[0] * scales(self.mode_degrees) @ self.to_modes[0]]
+        line = _Simplex(1, self.degree)
+        modes, degrees = line.modes(line.nodes), np.arange(self.degree + 1)
+        return self._along_axes(_chop(modes * scales(degrees) @ np.linalg.inv(modes)))
 
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""
@@ -224,7 +227,7 @@ class ReferenceCell:
         powers = product(range(self.degree + 1), repeat=self.dimension)
         self.mode_degrees = np.sort([sum(k) for k in powers if sum(k) <= self.degree])
 
-    def _build_cube(self) -> None:
+    def _build_tensor_product(self) -> None:
         line, size = _Simplex(1, self.degree), self.degree + 1
         self.nodes = _grid(line.nodes[:, 0], self.dimension)
         self._line_weights = np.ones(1)
@@ -243,7 +246,7 @@ class ReferenceCell:
         self.to_nodes[0] = self.to_nodes[0][:, order]
 
     def _along_axes(self, matrix: np.ndarray) -> list[np.ndarray]:
-        """A matrix for one line of nodes, as one for the whole cube along each axis."""
+        """A matrix for one line of nodes, as one for the whole cell along each axis."""
         axes, identity = range(self.dimension), np.eye(len(matrix))
         return [_kron([matrix if i == axis else identity for i in axes]) for axis in axes]
 
@@ -258,5 +261,5 @@ class ReferenceCell:
 
 @cache
 def reference_cell(dimension: int, simplex: bool, degree: int) -> ReferenceCell:
-    """The shared `ReferenceCell` of a shape and degree. An interval counts as a cube."""
+    """The shared `ReferenceCell` of a shape and degree. An interval counts as a tensor product."""
     return ReferenceCell(dimension, simplex and dimension > 1, degree)

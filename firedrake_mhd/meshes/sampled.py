@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
-from ufl import variable
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.location import Cells
@@ -60,4 +59,5 @@ def sampled(
     mesh: Any, evaluator: Evaluator, components: int | None = None, own_degree: int | None = None
 ) -> Expr:
     """`Sampled` data as an expression, since an assignment would reach only one degree's nodes."""
-    return variable(Sampled.of(mesh, evaluator, components, own_degree))
+    # A UFL variable would not do: `assemble` and `assign` take only weighted sums.
+    return -1 * (-1 * Sampled.of(mesh, evaluator, components, own_degree))

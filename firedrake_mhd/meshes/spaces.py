@@ -164,6 +164,12 @@ def _factors(element: Any) -> list:
     return [element.fiat_equivalent]
 
 
+def place_of_highest(comm: Any, found: tuple[float, np.ndarray | None]) -> str:
+    """For a message: where the highest of each rank's value is."""
+    _, point = max(comm.allgather(found), key=lambda each: each[0])
+    return format_point(point)
+
+
 def format_point(point: np.ndarray) -> str:
     """A position for a message."""
     return f"({', '.join(f'{x:.6g}' for x in point)})"

@@ -85,6 +85,7 @@ class Animation(FileOutput):
             is_known = self._times and self._is_own(solver)
             if comm.rank == 0 and solver.t > 0 and self.path.exists() and not is_known:
                 self._load()
+                self._require_no_other_run(solver, self._times)
         times, ranges = comm.bcast((self._times, self._ranges))
         kept = sum(t <= solver.t for t in times) if solver.t > 0 else 0
         self._unsaved |= kept < len(times)

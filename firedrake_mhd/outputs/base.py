@@ -1,6 +1,7 @@
 """What `MHDSolver.run` asks of an output."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -8,7 +9,9 @@ from typing import ClassVar
 
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.outputs.times import has_reached
 from firedrake_mhd.runtime.files import as_path, on_root, stamp
+from firedrake_mhd.runtime.locks import claimed
 
 
 class Output(ABC):
@@ -82,7 +85,8 @@ class FileOutput(Output):
         A run does so when all its outputs have started. `write` does for one that is used by hand.
         """
         if not self._has_way:
-            on_root(solver.mesh.comm, lambda: self._clear_path(solver, shelf))
+            with claimed(solver.mesh.comm, [self.path], solver.own_files):
+                on_root(solver.mesh.comm, lambda: self._clear_path(solver, shelf))
             self._has_way = True
 
     @abstractmethod
@@ -91,7 +95,16 @@ class FileOutput(Output):
 
     def _is_own(self, solver: Solution) -> bool:
         """Whether the file is just as the solver left it, or as it was resumed from."""
-        return self.path.is_file() and stamp(self.path) in solver.own_files
+        return self.path.is_file() and stamp(self.path) in solver.own_files.stamps
+
+    def _require_no_other_run(self, solver: Solution, times: Iterable[float]) -> None:
+        """Refuse a series with entries that were added between two of the solver's own runs."""
+        end = solver.own_files.ends.get(self.path)
+        if end is not None and not has_reached(end, latest := max(times, default=0), solver.dt):
+            raise self._refusal(
+                f"this solver left it at t = {end:.9g}, and another run has since taken it to "
+                f"t = {latest:.9g}"
+            )
 
     def _may_delete(self, solver: Solution) -> bool:
         return self.overwrite or self._is_own(solver)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from firedrake_mhd.outputs.base import Output
 from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.runtime.arguments import require_arguments
 
 
 class CallbackOutput(Output):
@@ -24,6 +25,7 @@ class CallbackOutput(Output):
     ) -> None:
         if not callable(function):
             raise ValueError(f"function must be callable with the solver, not {function!r}")
+        require_arguments(function, "solver", "an output's function")
         super().__init__(every=every)
         self._function = function
 

@@ -1,5 +1,6 @@
 """Checkpoints: all that is needed to continue a run, in a file that every later release opens."""
 
+import fcntl
 import json
 import os
 import zlib
@@ -28,9 +29,9 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     supported_cell,
 )
+from firedrake_mhd.outputs.set_up import SetUp
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.problem.restart import SetUp
 from firedrake_mhd.runtime.files import (
     Stamp,
     as_path,
@@ -43,10 +44,27 @@ from firedrake_mhd.runtime.files import (
     require_writable,
     stamp,
 )
-from firedrake_mhd.runtime.memory import release_unused
+from firedrake_mhd.runtime.locks import claimed
+from firedrake_mhd.runtime.memory import collect_garbage, release_unused
 from firedrake_mhd.runtime.parallel import raise_anywhere, shared_errors
 from firedrake_mhd.runtime.versions import versions
-from firedrake_mhd.splitting import Control, Statistics
+from firedrake_mhd.time_stepping.statistics import Statistics
+
+
+@dataclass(frozen=True)
+class SavedControl:
+    """The step controller's `Control`, and the range of T for conduction, by their stored names."""
+
+    rate: float = 0.0
+    caution: float = 1.0
+    largest_step: float = 0.0
+    crawling_steps: int = 0
+    source_rate: float = 0.0
+    diffusion_rate: float = 0.0
+    super_step: float = 0.0
+    inverse_coldest: float = 0.0
+    hottest: float = 0.0
+
 
 FORMAT_VERSION = 4
 #: The HDF5 group of the format version, the settings and the checksums.
@@ -59,7 +77,7 @@ RECORDS = {
     "entropy_filter": EntropyFilter,
     "floors": Floors,
     "statistics": Statistics,
-    "control": Control,
+    "control": SavedControl,
     "set_up": SetUp,
 }
 #: The functions that have the state's nodes and components. The others have one value to a cell.
@@ -147,7 +165,7 @@ class Checkpoint:
     floors: Floors
     limiting: Function
     statistics: Statistics
-    control: Control
+    control: SavedControl
     last_step: float
     least_entropy: Function | None = None
     #: The rest of the default scheme's `Summary`.
@@ -163,7 +181,7 @@ class Checkpoint:
     auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name
     tracers: Mapping[str, Function] = field(default_factory=dict)  #: ``ρc``, by name
     tracer_ranges: Sequence[Sequence[float]] = ()  #: the least and greatest ``c`` of each
-    outer_fractions: Mapping[str, Function] = field(default_factory=dict)  #: in the surroundings
+    outer_fractions: Mapping[str, Function] = field(default_factory=dict)  #: in the far field
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     as_loaded: Function | None = None  #: a copy of `state`, which tells how it has been altered
     origin: Stamp | None = None  #: of the file that it was loaded from
@@ -182,12 +200,23 @@ class Checkpoint:
         return f"<Checkpoint at t = {self.t} of degree {self.degree}>"
 
 
-def write_checkpoint(checkpoint: Checkpoint, path: str | PathLike) -> Stamp | None:
-    """Write a checkpoint from all ranks, and return its stamp. Only a whole file replaces one."""
+def write_checkpoint(
+    checkpoint: Checkpoint, path: str | PathLike, owner: object = None
+) -> Stamp | None:
+    """Write a checkpoint from all ranks, and return its stamp. Only a whole file replaces one.
+
+    The path is refused if it is `claimed` for another `owner`.
+    """
     comm = checkpoint.mesh.comm
     target = comm.bcast(as_path(path))
     on_root(comm, lambda: require_writable(target))
-    partial = partial_path(target)
+    collect_garbage(comm)
+    with claimed(comm, [target], owner):
+        return _write(checkpoint, target)
+
+
+def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
+    comm, partial = checkpoint.mesh.comm, partial_path(target)
     settings = {name: getattr(checkpoint, name) for name in NUMBERS}
     settings |= {name: asdict(getattr(checkpoint, name)) for name in RECORDS}
     functions = {
@@ -232,6 +261,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
         On every rank, if the file is missing, truncated, damaged, foreign or from a newer release.
     """
     source = comm.bcast(as_path(path))
+    collect_garbage(comm)
     settings, checksums = on_root(comm, lambda: _read_header(source))
     settings["origin"] = on_root(comm, lambda: stamp(source))
     # PETSc may crash or hang on a damaged mesh, so it only gets a file that is known to be good.
@@ -240,7 +270,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     except (OSError, LookupError, RuntimeError, ValueError, TypeError):
         is_whole = False
     if not is_whole:
-        raise ValueError(f"the checkpoint {source} is damaged: its data differ from those written")
+        raise ValueError(_damage(source, "damaged: its data differ from those written"))
 
     message, names, degree = None, settings.pop("functions"), settings["degree"]
     try:
@@ -254,7 +284,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
                     for i, name in enumerate(settings[kind])
                 }
     except Exception as error:
-        message = f"the checkpoint {source} is damaged, or Firedrake cannot read it: {error!r}"
+        message = _damage(source, f"damaged, or Firedrake cannot read it: {error!r}")
     raise_anywhere(comm, message)
     return Checkpoint(mesh=mesh, as_loaded=found["state"].copy(deepcopy=True), **found, **settings)
 
@@ -356,6 +386,23 @@ def _load_function(
 # The header
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[h5py.File]:
+    """Through Python's own file, so that it does not matter who else has it open, or how."""
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        yield file
+
+
+def _damage(path: Path, symptom: str) -> str:
+    """The message for a file that is not as it was written, which may be so only for now."""
+    with suppress(OSError), path.open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:  # the lock that HDF5 takes for writing
+            return f"the checkpoint {path} is open for writing in another program: close it there"
+    return f"the checkpoint {path} is {symptom}"
+
+
 def _write_header(path: Path, settings: dict[str, Any], checksums: dict[str, int]) -> None:
     with h5py.File(path, "r+", locking=False) as file:
         header = file.create_group(GROUP).attrs
@@ -375,14 +422,14 @@ def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
         reason = "is not a file" if path.exists() else "does not exist"
         raise ValueError(f"the checkpoint {path} {reason}")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with _reading(path) as file:
             header = dict(file[GROUP].attrs) if GROUP in file else None
     except PermissionError:
         raise ValueError(f"the checkpoint {path} cannot be read: permission denied") from None
     except (OSError, KeyError, RuntimeError, ValueError, TypeError):
         if path.stat().st_size and not h5py.is_hdf5(path):
             raise ValueError(f"{path} is not a firedrake-mhd checkpoint, nor HDF5") from None
-        raise ValueError(f"the checkpoint {path} is truncated or damaged") from None
+        raise ValueError(_damage(path, "truncated or damaged")) from None
     if header is None:
         raise ValueError(f"{path} is an HDF5 file, but not a firedrake-mhd checkpoint")
 
@@ -415,7 +462,7 @@ def _read_header(path: Path) -> tuple[dict[str, Any], dict[str, int]]:
 
 def _dataset_names(path: Path) -> list[str]:
     names: list[str] = []
-    with h5py.File(path, "r", locking=False) as file:
+    with _reading(path) as file:
         file.visit(names.append)
         return [name for name in names if isinstance(file[name], h5py.Dataset)]
 
@@ -423,7 +470,7 @@ def _dataset_names(path: Path) -> list[str]:
 def _checksums(path: Path, names: list[str], comm: MPI.Comm) -> dict[str, int]:
     """For each dataset, the sum of the CRC-32s of its blocks of little-endian values."""
     sums = np.zeros(len(names), dtype=np.int64)
-    with shared_errors(comm), h5py.File(path, "r", locking=False) as file:
+    with shared_errors(comm), _reading(path) as file:
         for i, name in enumerate(names):
             dataset = file[name]
             starts = range(0, len(dataset), BLOCK_ROWS)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from os import PathLike
 
 import numpy as np
-from firedrake import Function, TestFunction, assemble, get_interpolator, interpolate
+from firedrake import Constant, Function, TestFunction, assemble, get_interpolator, interpolate
 from ufl import SpatialCoordinate, as_vector, dot, dx, sqrt
 
 from firedrake_mhd.meshes.spaces import (
@@ -20,7 +20,8 @@ from firedrake_mhd.outputs.rows import last_row, read_rows
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
-from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.eos import IdealGas
+from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.runtime.files import append_text, on_root, replace_text
 
 COLUMNS = (
@@ -122,6 +123,7 @@ class HistoryOutput(FileOutput):
             rows = sorted(read_rows(self.path, columns_of(solver)), key=lambda row: float(row[0]))
         except ValueError as error:
             raise self._refusal(error) from None
+        self._require_no_other_run(solver, (float(row[0]) for row in rows))
         self._kept = [row for row in rows if is_in_past(float(row[0]), solver)]
         self._loses_rows = len(self._kept) < len(rows)
         return float(self._kept[-1][0]) if self._kept else None
@@ -132,14 +134,15 @@ class Diagnostics:
 
     def __init__(self, solver: Solution) -> None:
         self.solver, mesh = solver, solver.mesh
-        state = State(solver.state, solver.gamma)
+        equations = IdealMHD(IdealGas(Constant(solver.gamma)))  # so that any γ has one kernel
+        state = equations.state(solver.state)
         quantities = [
             state.density,
             *(state.momentum[i] for i in range(3)),
             state.energy,
             state.kinetic_energy,
             state.magnetic_pressure,
-            state.pressure / (solver.gamma - 1),
+            equations.eos.heat(state.pressure),
             state.pressure,
             sqrt(dot(state.magnetic_field, state.magnetic_field)),
             *(state.density * fraction for fraction in solver.tracers.values()),

@@ -1,6 +1,8 @@
-"""Rebuild a run's problem and fields from its checkpoint, and the code that is given again."""
+"""Turn a run into a `Checkpoint`, and that and the code which is given again into a run."""
 
 from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,83 +10,140 @@ from firedrake import Function
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated
-from firedrake_mhd.outputs.checkpoint_file import Checkpoint
-from firedrake_mhd.physics.diffusion import DiffusionTerm
-from firedrake_mhd.physics.sources import Source
-from firedrake_mhd.problem import Cancelled, Equilibrium, Problem, checked_sources
-from firedrake_mhd.problem.evolved import Evolved
+from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, SavedControl
+from firedrake_mhd.outputs.set_up import SetUp
+from firedrake_mhd.problem import Problem, choose_equations
 from firedrake_mhd.problem.initial import check_state
+from firedrake_mhd.splitting import Stepper
+from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
+from firedrake_mhd.terms.diffusion.launcher import DiffusionLauncher
+from firedrake_mhd.terms.diffusion.records import DIFFUSION
+from firedrake_mhd.terms.model import Model, Start, build_model
+from firedrake_mhd.terms.sources.explicit import SOURCES
+from firedrake_mhd.terms.sources.gravity import Source
+from firedrake_mhd.terms.sources.term import Sources, checked_sources
+from firedrake_mhd.terms.tracers.term import TracerData
+from firedrake_mhd.terms.well_balancing.term import Equilibrium
+from firedrake_mhd.time_stepping.controller import Control
+
+#: The fields of `Control` that files know by other names.
+STORED_AS = {"cfl_rate": "rate", "safety_factor": "caution", "decay_rate": "diffusion_rate"}
 
 
-def resumed_problem(
+def checkpoint_of(model: Model, stepper: Stepper, riemann: str, limiting: Function) -> Checkpoint:
+    """Of a run whose ``Function``s are current. Collective."""
+    problem, tracers, balancing = model.problem, model.tracers, model.well_balancing
+    d, cancelled = problem.discretisation, (balancing and balancing.cancelled) or {}
+    control = {STORED_AS.get(k, k): v for k, v in asdict(stepper.controller.control).items()}
+    if diffusion := stepper.backend.launcher(DiffusionLauncher):
+        control["inverse_coldest"], control["hottest"] = diffusion.extremes.tolist()
+    return Checkpoint(
+        mesh=d.mesh,
+        state=model.state,
+        auxiliary=model.auxiliary,
+        tracers=tracers.masses if tracers else {},
+        tracer_ranges=tracers.reached_ranges().tolist() if tracers else [],
+        outer_fractions=tracers.outside if tracers and problem.far_field else {},
+        t=stepper.t,
+        degree=d.degree,
+        gamma=float(problem.equations.eos.gamma),
+        riemann=riemann,
+        entropy_filter=problem.entropy_filter,
+        floors=problem.floors,
+        **dict(zip(SUMMARY, stepper.backend.store_summary(), strict=False)),
+        limiting=limiting,
+        statistics=stepper.statistics,
+        control=SavedControl(**control),
+        last_step=stepper.last_step,
+        equilibrium=problem.gas(balancing.equilibrium.state) if balancing else None,
+        cancelled_sources=cancelled.get(SOURCES),
+        cancelled_diffusion=cancelled.get(DIFFUSION),
+        surroundings=problem.far_field.state if problem.far_field else None,
+        set_up=SetUp.of(model),
+    )
+
+
+def resumed_model(
     d: Discretisation,
     checkpoint: Checkpoint,
     boundaries: Any,
     sources: Sequence[Source] | None,
     diffusion: Sequence[DiffusionTerm] | None,
-) -> Problem:
+) -> Model:
     """With a warning of any source or diffusion that the run had, and has not been given."""
     saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
     had_equilibrium = checkpoint.equilibrium is not None
     is_recorded = checkpoint.cancelled_sources is not None
     keeps = had_equilibrium and (is_recorded or saved.keeps_equilibrium(given))
+    equations = choose_equations(d, checkpoint.gamma, checkpoint.entropy_filter)
+    check_state(d, equations, checkpoint.state, "the checkpoint's state")
     try:
-        problem = Problem(
+        model = build_model(
             d,
-            checkpoint.gamma,
+            equations,
             checkpoint.entropy_filter,
-            boundaries,
-            given,
+            _start(d, checkpoint, keeps_equilibrium=keeps),
+            boundaries=boundaries,
+            sources=given,
             diffusion=() if diffusion is None else diffusion,
-            has_equilibrium=keeps,
-            tracers=list(checkpoint.tracers),
         )
     except ValueError as error:
         if boundaries or not saved.boundaries:
             raise
         raise ValueError(f"{error}. The run had {', '.join(saved.boundaries)}") from None
-    problem.set_floors(checkpoint.floors)
-    problem.drift.assign(saved.drift)
-    if problem.tracer_ranges:
-        problem.tracer_ranges.is_linked[list(saved.linked_tracers)] = True
-        problem.tracer_ranges.widen(np.array(checkpoint.tracer_ranges))
-    if keeps:
-        problem.equilibrium = _equilibrium(problem, checkpoint)
-    if (sources is None or given) and d.comm.rank == 0:
-        saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
-    if (diffusion is None or diffusion) and d.comm.rank == 0:
-        saved.warn_of_missing_diffusion(diffusion or ())
-    return problem
+    if d.comm.rank == 0:
+        if sources is None or given:
+            saved.warn_of_missing(given, drops_equilibrium=had_equilibrium and not keeps)
+        if diffusion is None or diffusion:
+            saved.warn_of_missing_diffusion(diffusion or ())
+        saved.warn_of_other_boundaries(model.problem)
+    return model
 
 
-def _equilibrium(problem: Problem, checkpoint: Checkpoint) -> Equilibrium:
-    """Up to format 3, what was cancelled is found again as it was then: from the sources' names."""
-    state = problem.extended(checkpoint.equilibrium)
-    if checkpoint.cancelled_sources is not None:
-        cancelled = Cancelled(checkpoint.cancelled_sources, checkpoint.cancelled_diffusion)
-        return Equilibrium(state, cancelled=cancelled)
-    idle = problem.sum_of_sources(checkpoint.set_up.idle_among(problem.sources))
-    if idle is None:
-        return Equilibrium(state)
-    return Equilibrium(
-        state, interpolated(idle(checkpoint.equilibrium), problem.discretisation.space)
+def resume_stepper(stepper: Stepper, checkpoint: Checkpoint) -> None:
+    """Give one that has started on the saved state what the run had learnt."""
+    saved, controller = checkpoint.control, stepper.controller
+    control = Control(**{k: getattr(saved, STORED_AS.get(k, k)) for k in vars(controller.control)})
+    control.cfl_rate = max(control.cfl_rate, controller.control.cfl_rate)
+    controller.control, stepper.statistics = control, replace(checkpoint.statistics)
+    stepper.last_step = checkpoint.last_step
+    if diffusion := stepper.backend.launcher(DiffusionLauncher):
+        diffusion.extremes = np.array([saved.inverse_coldest, saved.hottest])
+
+
+def _start(d: Discretisation, checkpoint: Checkpoint, *, keeps_equilibrium: bool) -> Start:
+    """From the fields as they were saved, before any alteration."""
+    saved, outside, tracers = checkpoint.set_up, checkpoint.surroundings, None
+    state = Function(d.space, name="state")
+    state.assign(checkpoint.state if checkpoint.as_loaded is None else checkpoint.as_loaded)
+    if checkpoint.tracers:
+        ranges = np.array(checkpoint.tracer_ranges)
+        tracers = TracerData(
+            checkpoint.tracers, ranges, saved.linked_tracers, checkpoint.outer_fractions
+        )
+    return Start(
+        state=state,
+        floors=checkpoint.floors,
+        drift=saved.drift,
+        outside=state if outside is None else outside,
+        # An open run that saved no far field held none.
+        holds_outside=outside is not None or not saved.has_open_sides,
+        t=checkpoint.t,
+        auxiliary=checkpoint.auxiliary,
+        tracers=tracers,
+        equilibrium=partial(_equilibrium, checkpoint) if keeps_equilibrium else None,
     )
 
 
-def resumed_fields(problem: Problem, checkpoint: Checkpoint) -> Evolved:
-    """Copies of the fields as they were saved. This also tells the open sides what lies outside."""
-    check_state(problem, checkpoint.state, "the checkpoint's state")
-    saved = checkpoint.state if checkpoint.as_loaded is None else checkpoint.as_loaded
-    state = Function(problem.discretisation.space, name="state").assign(saved)
-    evolved = Evolved(problem, state, checkpoint.tracers, checkpoint.auxiliary)
-    if problem.surroundings:
-        problem.surroundings.fractions = checkpoint.outer_fractions or evolved.frozen_fractions()
-        # An open run that saved nothing of its surroundings held none.
-        outside = checkpoint.surroundings
-        hold = outside is not None or not checkpoint.set_up.has_open_sides
-        problem.surroundings.take(
-            state if outside is None else outside,
-            hold=hold,
-            is_steady=problem.equilibrium is not None,
-        )
-    return evolved
+def _equilibrium(
+    checkpoint: Checkpoint, problem: Problem, sources: Sources | None, _: Any
+) -> Equilibrium:
+    """Up to format 3, what was cancelled is found again as it was then: from the sources' names."""
+    state = problem.extended(checkpoint.equilibrium)
+    if checkpoint.cancelled_sources is not None:
+        parts = {SOURCES: checkpoint.cancelled_sources, DIFFUSION: checkpoint.cancelled_diffusion}
+        return Equilibrium(state, cancelled={k: v for k, v in parts.items() if v is not None})
+    if not (sources and (idle := checkpoint.set_up.idle_among(sources.given))):
+        return Equilibrium(state)
+    rate = sources.sum_of(idle)(checkpoint.equilibrium)
+    return Equilibrium(state, interpolated(rate, problem.discretisation.space))

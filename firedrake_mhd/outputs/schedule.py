@@ -1,7 +1,7 @@
 """Call each output of a run at its times, with its errors raised on all ranks."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from math import inf
 from pathlib import Path
@@ -15,9 +15,11 @@ from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import has_reached, is_multiple, next_multiple
 from firedrake_mhd.runtime import parallel
 from firedrake_mhd.runtime.files import on_root, require_writable, stamp
+from firedrake_mhd.runtime.locks import claimed
 
-#: An interval under this share of the end time is a mistake, and drowns in the time's round-off.
-SHORTEST = 1e-10
+#: An interval is a mistake under the first of these shares of the time to go. Under the second of
+#: the end time, it drowns in round-off.
+SHORTEST, UNRESOLVED = 1e-10, 1e-13
 
 
 class Schedule:
@@ -46,7 +48,7 @@ class Schedule:
         self._check()
         self._started: list[Output] = []
         self._cleared: list[FileOutput] = []  # those whose paths are now this run's
-        self._due = [next_multiple(solver.t, output.every) for output in self._outputs]
+        self._due = [next_multiple(solver.t, output.every, solver.dt) for output in self._outputs]
         self.each_step = any(map(_follows_each_step, self._outputs))
         self.has_failed = self.is_alone = False
 
@@ -54,18 +56,37 @@ class Schedule:
         timings = [(output.every, _follows_each_step(output)) for output in self._outputs]
         if any(other != timings for other in self._comm.allgather(timings)):
             raise ValueError("outputs must be the same on every rank: test the rank in a callback")
+        least = max(SHORTEST * (self._t_end - self._solver.t), UNRESOLVED * self._t_end)
         for every, _ in timings:
-            if every is not None and every < SHORTEST * self._t_end:
+            if every is not None and every < least:
                 raise ValueError(f"every = {every} is too short for a run to t = {self._t_end}")
         if self._outputs:
             on_root(self._comm, self._check_paths)
 
     def _check_paths(self) -> None:
-        paths = [output.path for output in self._outputs if output.path is not None]
+        paths = self._paths
         for path in paths:
             require_writable(path)
             if [other.resolve() for other in paths].count(path.resolve()) > 1:
                 raise ValueError(f"outputs has the path {path} more than once")
+
+    @property
+    def _paths(self) -> list[Path]:
+        return [output.path for output in self._outputs if output.path is not None]
+
+    @property
+    def may_be_stopped(self) -> bool:
+        """Whether the run may be meant to end early: by user code, or by a signal."""
+        return any(
+            isinstance(output, CheckpointOutput) or not isinstance(output, FileOutput)
+            for output in self._outputs
+        )
+
+    def claimed(self) -> AbstractContextManager[None]:
+        """Keep other runs from the outputs' paths. All else happens inside."""
+        if not self._outputs:
+            return nullcontext()
+        return claimed(self._comm, self._paths, self._solver.own_files)
 
     def prepare(self) -> None:
         """Start the outputs, which refuse what they cannot do. No file changes."""
@@ -100,23 +121,24 @@ class Schedule:
             return not on_root(self._comm, output.path.exists)
         # A series that goes on gets only the entries that an uninterrupted run would have made.
         is_new = output.last_time is None
-        return is_new or _follows_each_step(output) or is_multiple(self._solver.t, output.every)
+        t, step = self._solver.t, self._solver.dt
+        return is_new or _follows_each_step(output) or is_multiple(t, output.every, step)
 
     def next_time(self) -> float:
         """The time at which a step must end."""
         due = min(self._due, default=inf)
-        return self._t_end if has_reached(due, self._t_end) else due
+        return self._t_end if has_reached(due, self._t_end, self._solver.dt) else due
 
     def write_due(self) -> None:
         """Write the outputs whose time has come, after a step."""
-        t = self._solver.t
-        for i, output in enumerate(self._outputs):
-            if has_reached(t, self._due[i]) or t >= self._t_end or _follows_each_step(output):
+        t, step = self._solver.t, self._solver.dt
+        for output, due in zip(self._outputs, self._due, strict=True):
+            if has_reached(t, due, step) or t >= self._t_end or _follows_each_step(output):
                 self._write(output)
         # A callback may have taken steps of its own.
         t = self._solver.t
         self._due = [
-            next_multiple(t, output.every) if has_reached(t, due) else due
+            next_multiple(t, output.every, step) if has_reached(t, due, step) else due
             for output, due in zip(self._outputs, self._due, strict=True)
         ]
 
@@ -146,11 +168,13 @@ class Schedule:
             finally:
                 self.finish()
         while self._cleared and self._comm.rank == 0:
-            self._solver.own_files.add(stamp(self._cleared.pop().path))
+            path, own = self._cleared.pop().path, self._solver.own_files
+            own.stamps.add(stamp(path))
+            own.ends[path] = self._solver.t
 
     def _write(self, output: Output) -> None:
         t = self._solver.t
-        if output.last_time is None or not has_reached(output.last_time, t):
+        if output.last_time is None or not has_reached(output.last_time, t, self._solver.dt):
             self._call(output.write)
             output.last_time = t
 

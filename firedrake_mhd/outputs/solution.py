@@ -8,14 +8,14 @@ from firedrake import Function
 from ufl import Measure
 from ufl.core.expr import Expr
 
-from firedrake_mhd.runtime.files import Stamp
-from firedrake_mhd.splitting import Statistics
+from firedrake_mhd.outputs.own_files import OwnFiles
+from firedrake_mhd.time_stepping.statistics import Statistics
 
 
 class Solution(Protocol):
     """The members of `MHDSolver` of the same names, without the means to advance it."""
 
-    own_files: set[Stamp | None]
+    own_files: OwnFiles
 
     @property
     def mesh(self) -> Any: ...

@@ -21,7 +21,7 @@ from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.physics.equations import COMPONENTS, DENSITY, ENERGY, FIELD, MOMENTUM, conserved
 from firedrake_mhd.physics.primitive import Primitive, describe
 from firedrake_mhd.physics.system import joined
-from firedrake_mhd.problem.tracers import NOISE
+from firedrake_mhd.terms.tracers.ranges import NOISE
 
 #: A node belongs to the old cell that holds the point this share of the way to its own cell's
 #: centre. So a jump between old cells stays on a face that both meshes have.

@@ -23,8 +23,8 @@ from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
 from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.runtime.files import naming_failures, on_root, require_writable
-from firedrake_mhd.runtime.memory import release_unused
-from firedrake_mhd.runtime.parallel import shared_errors
+from firedrake_mhd.runtime.memory import collect_garbage, release_unused
+from firedrake_mhd.runtime.parallel import in_root_order, shared_errors
 
 #: Attributes of the solver. The first two are positive.
 STANDARD = ("density", "pressure", "velocity", "magnetic_field", "limiting", "div_b")
@@ -77,7 +77,7 @@ class VTKOutput(FileOutput):
         super().start(solver)
         fields = {
             name: field_expression(solver, value) if isinstance(value, str) else value
-            for name, value in self._fields.items()
+            for name, value in in_root_order(solver.mesh.comm, self._fields, "fields").items()
         }
         for name, expression in fields.items():
             require_mesh(expression, solver.mesh, f"the field {name!r}")
@@ -98,6 +98,7 @@ class VTKOutput(FileOutput):
         """Add a frame."""
         assert self._frame is not None, "start comes first"
         self.make_way(solver, Shelf())
+        collect_garbage(solver.mesh.comm)
         comm, functions = solver.mesh.comm, self._frame.evaluate()
         size = 3 * sum(function.dat.nbytes for function in functions)  # with points and padding
         # Firedrake writes over any file, and only under ASCII names, so it gets a folder to itself.
@@ -119,6 +120,7 @@ class VTKOutput(FileOutput):
         self._collection = collection = Collection(self.path)
         if solver.statistics.steps and collection.problem:
             raise self._refusal(collection.problem)
+        self._require_no_other_run(solver, collection.times())
         if solver.statistics.steps and not collection.times() and collection.frames():
             warnings.warn(
                 f"{self.path} is missing or empty, so the frames in {collection.directory} have no "

@@ -11,8 +11,8 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from firedrake_mhd.physics.axisymmetry import AZIMUTHAL, RADIAL
 from firedrake_mhd.physics.characteristics import Waves
-from firedrake_mhd.physics.cylindrical import AZIMUTHAL, RADIAL
 from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.physics.primitive import (
     Primitive,
@@ -21,6 +21,7 @@ from firedrake_mhd.physics.primitive import (
     describe,
     to_state,
 )
+from firedrake_mhd.runtime.arguments import require_arguments
 
 #: An offset of this size is a shock rather than a wave, and is only half split into waves.
 NONLINEAR = 0.3
@@ -31,13 +32,13 @@ class BoundaryState(State):
 
     Attributes
     ----------
-    surroundings
+    far_field
         The state that an open side takes to lie outside this point.
     """
 
-    def __init__(self, vector: Expr, gamma: Expr | float, surroundings: Expr) -> None:
+    def __init__(self, vector: Expr, gamma: Expr | float, far_field: Expr) -> None:
         super().__init__(vector, gamma)
-        self.surroundings = State(surroundings, gamma)
+        self.far_field = State(far_field, gamma)
 
 
 class BoundaryCondition(ABC):
@@ -112,6 +113,8 @@ class Dirichlet(BoundaryCondition):
                 "Dirichlet needs a Primitive, or a function of time that returns one, "
                 f"not {describe(primitive)}"
             )
+        if callable(primitive):
+            require_arguments(primitive, "t", "Dirichlet's function")
         self.primitive = primitive
 
     def primitive_at(self, t: Expr) -> Primitive:
@@ -139,7 +142,7 @@ class Outflow(BoundaryCondition):
         if not isinstance(inner, BoundaryState):
             return inner
         waves = Waves(inner, normal)
-        offset = waves.offset_to(inner.surroundings)
+        offset = waves.offset_to(inner.far_field)
         # Seen from halfway, even a shock is one wave, to 1% while the gas behind it is subsonic.
         entering = waves.entering(offset, waves.moved_by(offset / 2))
         linear = 1 / (1 + (waves.squared_size(entering) / NONLINEAR**2) ** 2)
@@ -147,12 +150,27 @@ class Outflow(BoundaryCondition):
 
 
 class Reflecting(BoundaryCondition):
-    """A slip wall or plane of symmetry that no field crosses: it mirrors v and B."""
+    """A slip wall or a plane of symmetry.
+
+    Parameters
+    ----------
+    field
+        ``"tangential"``: no field crosses it. ``"normal"``: the field crosses it at right angles,
+        as a dipole's does its equator.
+    """
 
     prescribed = False
+    #: Whether the mirror image has the opposite field, which MHD cannot tell from the same.
+    reverses_field = False
+
+    def __init__(self, field: str = "tangential") -> None:
+        if not isinstance(field, str) or field not in ("tangential", "normal"):
+            raise ValueError(f'field must be "tangential" or "normal", not {describe(field)}')
+        self.reverses_field = field == "normal"
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
         momentum, field = (_mirrored(v, normal) for v in (inner.momentum, inner.magnetic_field))
+        field = -field if self.reverses_field else field
         return conserved(inner.density, momentum, field, inner.energy)
 
 
@@ -160,6 +178,9 @@ class Axis(Reflecting):
     """The axis r = 0 of cylindrical coordinates. Across it, the r and φ components change sign."""
 
     prescribed = False
+
+    def __init__(self) -> None:
+        super().__init__()
 
     def ghost(self, inner: State, normal: Expr, t: Expr) -> Expr:
         vectors = inner.momentum, inner.magnetic_field
@@ -188,6 +209,9 @@ class Wall(BoundaryCondition):
             raise ValueError(f"the wall's temperature must be positive, not {temperature}")
         if temperature is not None and not callable(temperature):
             temperature = as_scalar(temperature, "the wall's temperature")
+        for name, given in ("velocity", velocity), ("temperature", temperature):
+            if callable(given) and not isinstance(given, Expr):
+                require_arguments(given, "t", f"the wall's {name}")
         self.velocity, self.temperature = velocity, temperature
         self._moves_in_time = callable(velocity) and not isinstance(velocity, Expr)
         if not self._moves_in_time:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Real
 
-from ufl import as_vector, exp, ln, max_value, min_value
+from ufl import as_vector, conditional, gt, max_value, min_value
 from ufl.core.expr import Expr
 
+from firedrake_mhd.physics.eos import IdealGas
 from firedrake_mhd.physics.equations import State
 
 #: The pressure is a difference of terms of size E, so it is only known to this share of E.
@@ -91,7 +92,7 @@ class Node:
     density: Expr
     pressure: Expr
     energy: Expr
-    adiabat: Expr  #: ``ρ^γ``
+    density_power: Expr  #: ``ρ^γ``
 
     @classmethod
     def of(cls, state: State) -> "Node":
@@ -99,13 +100,16 @@ class Node:
         density = _positive(state.density)
         safe = State(as_vector([density, *(state.vector[i] for i in range(1, 8))]), state.gamma)
         return cls(
-            state.density, safe.pressure, state.energy, adiabat_of(state.density, state.gamma)
+            state.density,
+            safe.pressure,
+            state.energy,
+            IdealGas(state.gamma).density_power(state.density),
         )
 
     @property
     def entropy(self) -> Expr:
         """``σ = P ρ^−γ``."""
-        return self.pressure * (1 / self.adiabat)
+        return self.pressure * (1 / self.density_power)
 
     @property
     def surest_pressure(self) -> Expr:
@@ -120,7 +124,7 @@ class Node:
     @property
     def doubtful_entropy(self) -> Expr:
         """The entropy plus its round-off: what must stay above the bound."""
-        return self.doubtful_pressure * (1 / self.adiabat)
+        return self.doubtful_pressure * (1 / self.density_power)
 
     def room(self, density_floor: Expr, pressure_floor: Expr, bound: Expr) -> tuple[Expr, Expr]:
         """How far the density and the pressure are above the least that is allowed.
@@ -128,16 +132,17 @@ class Node:
         The second is multiplied by the density, which removes its pole at ρ = 0.
         """
         pressure_room = min_value(
-            self.surest_pressure - pressure_floor, self.doubtful_pressure - bound * self.adiabat
+            self.surest_pressure - pressure_floor,
+            self.doubtful_pressure - bound * self.density_power,
         )
         return self.density - density_floor, _positive(self.density) * pressure_room
-
-
-def adiabat_of(density: Expr, gamma: Expr | float) -> Expr:
-    """``ρ^γ``."""
-    return exp(gamma * ln(_positive(density)))
 
 
 def _positive(density: Expr) -> Expr:
     """A stand-in for the density of a node that fails the density constraint anyway."""
     return max_value(density, 1e-90)
+
+
+def share_of(part: Expr, whole: Expr) -> Expr:
+    """``part/whole``, kept within [0, 1]. It is 0 unless the part is positive."""
+    return conditional(gt(part, 0), part / max_value(whole, part), 0.0)

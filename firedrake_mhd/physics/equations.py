@@ -8,7 +8,7 @@ from ufl import as_vector, dot, max_value, sqrt
 from ufl.core.expr import Expr
 from ufl.variable import Variable
 
-from firedrake_mhd.physics.cylindrical import Radius
+from firedrake_mhd.physics.axisymmetry import Radius
 
 COMPONENTS = 8
 DENSITY, MOMENTUM, FIELD, ENERGY = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
@@ -59,6 +59,16 @@ class State(Variable):
             pressure / (gamma - 1) + (density * dot(velocity, velocity) + dot(field, field)) / 2
         )
         return cls(conserved(density, density * velocity, field, energy), gamma)
+
+    def with_vector(self, vector: Expr) -> "State":
+        """Another state of the same gas."""
+        return State(vector, self.gamma)
+
+    def with_primitives(
+        self, density: Expr, velocity: Expr, field: Expr, pressure: Expr
+    ) -> "State":
+        """Likewise, from ``ρ``, ``v``, ``B`` and ``P``."""
+        return State.from_primitive(density, velocity, field, pressure, self.gamma)
 
     @cached_property
     def specific_volume(self) -> Expr:
@@ -119,6 +129,16 @@ class State(Variable):
         work += dot(self.magnetic_field, parts.magnetic_field)
         return (self.gamma - 1) * (parts.energy - work)
 
+    def squared_change(self, change: Expr) -> Expr:
+        """The size of a small change of ``(ρ, ρv, B, E)``, beside the density and the pressure."""
+        parts, inverse = State(change, self.gamma), 1 / self.pressure
+        motion, field = parts.momentum - parts.density * self.velocity, parts.magnetic_field
+        return (
+            (parts.density * self.specific_volume) ** 2
+            + (dot(motion, motion) * self.specific_volume + dot(field, field)) * inverse
+            + (self.pressure_change(change) * inverse) ** 2
+        )
+
     def normal_velocity(self, normal: Expr) -> Expr:
         """``v·n``."""
         return dot(self.momentum, normal) * self.specific_volume
@@ -137,8 +157,8 @@ class State(Variable):
         """The speed of the fastest wave along a unit normal."""
         return abs(self.normal_velocity(normal)) + self.fast_speed(normal)
 
-    def crossing_rate(self, directions: Sequence[Expr]) -> Expr:
-        """The sum of the signal speeds along some directions, each times its length."""
+    def cfl_rate(self, directions: Sequence[Expr]) -> Expr:
+        """``Σ (|v·n| + c) |d|`` over some directions ``d = |d| n``, where c is the fast speed."""
         lengths = [sqrt(dot(direction, direction)) for direction in directions]
         return sum(
             length * self.signal_speed((1 / length) * direction)

@@ -11,7 +11,7 @@ from ufl import as_ufl, as_vector
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from firedrake_mhd.physics.cylindrical import Radius
+from firedrake_mhd.physics.axisymmetry import Radius
 from firedrake_mhd.physics.equations import COMPONENTS, State, pad
 
 #: The fields that outputs know by name, which no tracer may therefore have.
@@ -45,6 +45,14 @@ class Tracers(Mapping[str, Expr]):
 
     def __len__(self) -> int:
         return len(self._fractions)
+
+    def require_known(self, given: Mapping[Any, Any], name: str) -> None:
+        """Refuse values for a tracer that is not among these, which are the run's."""
+        if unknown := [tracer for tracer in given if tracer not in self._fractions]:
+            raise ValueError(
+                f"{name} gives the tracer {unknown[0]!r}, but the run's tracers are {list(self)}. "
+                "Name each in the initial data, as Primitive(..., tracers={...})"
+            )
 
     def __repr__(self) -> str:
         return f"<Tracers {list(self)}>"
@@ -169,6 +177,11 @@ class Primitive:
             if getattr(vector_potential, "ufl_shape", None) == () or np.isscalar(vector_potential):
                 vector_potential = (0, 0, vector_potential)
             self.vector_potential = as_three_vector(vector_potential, "vector_potential")
+
+
+def completed_by(primitive: Primitive, other: Primitive) -> Primitive:
+    """With the other's value of each tracer that it does not give."""
+    return Primitive(**vars(primitive) | {"tracers": {**other.tracers, **primitive.tracers}})
 
 
 def require_primitive(primitive: Any, mesh: Any, name: str) -> None:

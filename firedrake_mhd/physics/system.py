@@ -1,16 +1,18 @@
 """The one object that says what is evolved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ufl import as_vector, zero
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.boundaries import BoundaryCondition
+from firedrake_mhd.physics.axisymmetry import Radius
+from firedrake_mhd.physics.boundaries import BoundaryCondition, BoundaryState, Dirichlet
 from firedrake_mhd.physics.constraints import Node
+from firedrake_mhd.physics.eos import IdealGas
 from firedrake_mhd.physics.equations import COMPONENTS, State, powell_source
-from firedrake_mhd.physics.primitive import Tracers
+from firedrake_mhd.physics.primitive import Primitive, Tracers, as_components, to_state
 from firedrake_mhd.physics.riemann import RiemannSolver
 
 
@@ -19,35 +21,35 @@ def joined(*vectors: Expr | list) -> Expr:
     return as_vector([vector[i] for vector in vectors for i in range(len(vector))])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class IdealMHD:
     """The components, fluxes, speeds, scales and constraints that the scheme is given.
 
     Kernels, halos, the filter and the weak forms know of no others. The eight components of `State`
-    come first, then the `auxiliary` fields, then any `tracers`.
+    come first, then the `auxiliary` fields, then the mass of any `fractions`.
 
     A subclass that names auxiliary fields overrides `flux` and `face_flux`, which end with those
     fields, and whatever else they take part in. By default they have no source, bound or speed.
     """
 
-    gamma: Expr
+    eos: IdealGas
     #: The gas's mean velocity out of the plane, at the start of a run in two Cartesian dimensions.
-    drift: Expr | float = field(default=0.0, kw_only=True)
+    drift: Any = field(default=0.0, kw_only=True)
 
+    #: The number of components of the gas itself.
+    gas_size: ClassVar[int] = COMPONENTS
     #: Fields of the scheme's own, which start at zero and which users' code does not see.
     auxiliary: ClassVar[tuple[str, ...]] = ()
-    #: The names of the mass fractions that the gas carries.
-    tracers: ClassVar[tuple[str, ...]] = ()
 
     @property
     def size(self) -> int:
         """The number of components."""
-        return self.first_tracer + len(self.tracers)
+        return self.gas_size + len(self.auxiliary)
 
     @property
-    def first_tracer(self) -> int:
-        """The number of components before the tracers' masses."""
-        return COMPONENTS + len(self.auxiliary)
+    def far_field_size(self) -> int:
+        """How many of them an open side needs to know outside."""
+        return self.gas_size
 
     def under(self, riemann: RiemannSolver) -> "IdealMHD":
         """The system that goes with a Riemann solver."""
@@ -55,7 +57,18 @@ class IdealMHD:
 
     def state(self, vector: Expr) -> State:
         """All components, with the gas's quantities as attributes."""
-        return State(vector, self.gamma)
+        return State(vector, self.eos.gamma)
+
+    def conserved_state(self, primitive: Primitive, radius: Radius | None = None) -> State:
+        """The gas of a `Primitive`."""
+        return to_state(primitive, self.eos.gamma, radius)
+
+    def user_state(self, vector: Expr, far_field: Expr, radius: Radius | None) -> BoundaryState:
+        """What a source, a coefficient or a boundary condition is shown of all the components."""
+        state = BoundaryState(self.gas(vector), self.eos.gamma, self.gas(far_field))
+        state.radius, state.tracers = radius, self.fractions(self.state(vector))
+        state.far_field.tracers = self.fractions(self.state(far_field))
+        return state
 
     def gas(self, vector: Expr) -> Expr:
         """``(ρ, ρv, B, E)`` alone."""
@@ -64,21 +77,31 @@ class IdealMHD:
         return as_vector([vector[c] for c in range(COMPONENTS)])
 
     def fractions(self, state: State) -> Tracers:
-        """Each tracer's share of the mass."""
-        places = enumerate(self.tracers, self.first_tracer)
-        return Tracers({name: state.vector[c] * state.specific_volume for c, name in places})
+        """The mass fractions that the gas carries, by name."""
+        return Tracers({})
 
-    def masses(self, vector: Expr) -> Expr:
-        """The density, then that of each tracer."""
-        return as_vector([vector[c] for c in (0, *range(self.first_tracer, self.size))])
+    def given_fractions(self, primitive: Primitive) -> list[Expr]:
+        """A `Primitive`'s value of each."""
+        return []
 
     def carried(self, rate: Expr, state: State) -> Expr:
         """A `rate` in which any mass that comes or goes has the state's own fractions."""
-        if not self.tracers:
-            return self.rate(rate)
-        rate = self.rate(rate)
-        rest = [rate[c] for c in range(self.first_tracer)]
-        return joined(rest, [rate[0] * c for c in self.fractions(state).values()])
+        return self.rate(rate)
+
+    def source_rate(self, returned: Any, state: State, name: str) -> Expr:
+        """Of all components, from what a user's source has `returned` for a state."""
+        if not isinstance(returned, Mapping):
+            return self.carried(as_components(returned, name), state)
+        self.fractions(state).require_known(returned, name)
+        return as_vector([0] * self.size)
+
+    def squared_change(self, state: State, change: Expr) -> Expr:
+        """The relative size of a small change of all components."""
+        return state.squared_change(change)
+
+    def checksum(self, state: State) -> Expr:
+        """A number that is finite only if the state is."""
+        return state.density + state.pressure
 
     def costly_parts(self, state: State) -> list[Expr]:
         """What the fluxes of a state have in common, and a kernel does well to compute once."""
@@ -98,8 +121,8 @@ class IdealMHD:
         """What a divergence of B adds."""
         return self.rate(powell_source(state, div_b))
 
-    def cleaning_source(self, state: State, div_b: Expr, fineness: Expr) -> Expr:
-        """What it adds to the auxiliary fields. `fineness` times a speed is one over a step."""
+    def cleaning_source(self, state: State, div_b: Expr, inverse_size: Expr) -> Expr:
+        """What it adds to the auxiliary fields. `inverse_size` is the cell's."""
         return zero(self.size)
 
     def rate(self, leading: Expr) -> Expr:
@@ -122,9 +145,27 @@ class IdealMHD:
             return of_gas
         return joined(of_gas, [inner[COMPONENTS + i] for i in range(len(self.auxiliary))])
 
-    def crossing_rate(self, state: State, directions: Sequence[Expr]) -> Expr:
-        """The sum of the highest speeds along some directions, each times its length."""
-        return state.crossing_rate(directions)
+    def complete_ghost(
+        self,
+        ghost: Expr,
+        condition: BoundaryCondition,
+        returned: Any,
+        inner: State,
+        normal: Expr,
+        t: Expr,
+        name: str,
+    ) -> Expr:
+        """A `ghost` with any fractions, given what the condition has `returned` for `inner`."""
+        given = returned
+        if isinstance(condition, Dirichlet) and not callable(condition.primitive):
+            given = condition.primitive
+        if isinstance(given, Primitive):
+            self.fractions(inner).require_known(given.tracers, name)
+        return ghost
+
+    def cfl_rate(self, state: State, directions: Sequence[Expr]) -> Expr:
+        """The CFL number of a unit step: each direction's highest speed, times its length."""
+        return state.cfl_rate(directions)
 
     def node(self, vector: Expr) -> Node:
         """What the filter's constraints ask about a state."""

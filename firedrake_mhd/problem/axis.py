@@ -13,14 +13,14 @@ def require_axis(d: Discretisation, boundaries: Sequence[Boundary]) -> None:
     """Refuse, on all ranks, an `Axis` away from r = 0, and any other condition there."""
     for boundary in boundaries:
         is_axis = isinstance(boundary.condition, Axis)
-        if d.rings is None:
+        if d.axisymmetry is None:
             if is_axis:
                 raise ValueError(
                     f'boundary {boundary.ids} is an Axis(), which needs coordinates="cylindrical". '
                     "For a plane of symmetry, use Reflecting()"
                 )
             continue
-        cells, sides = (boundary.faces & (d.rings.on_axis != is_axis)).nonzero()
+        cells, sides = (boundary.faces & (d.axisymmetry.on_axis != is_axis)).nonzero()
         message = None
         if len(cells):
             point = format_point(d.geometry.place(d.cell.face_centres[sides[0]], cells[:1])[0])

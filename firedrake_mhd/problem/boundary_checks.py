@@ -24,30 +24,38 @@ UNEVEN = 1.5
 
 
 def warn_if_field_crosses_mirror(problem: Problem, state: Function) -> bool:
-    """Warn, and say so on all ranks, if `Reflecting` is to cut the field."""
+    """Warn, and say so on all ranks, if the field lacks the symmetry of a `Reflecting`."""
     d = problem.discretisation
     for boundary in problem.boundaries:
         if not isinstance(boundary.condition, Reflecting) or isinstance(boundary.condition, Axis):
             continue
         cells, sides = np.nonzero(boundary.faces)
         field = state.dat.data_ro[d.face_dofs(cells, sides), FIELD]
-        if (share := _share_crossing(d, boundary, field)) > CROSSING:
+        if boundary.condition.reverses_field:
+            share = _share_along(d, boundary, field)
+            trouble = (
+                f'lies along boundary {boundary.ids}. Reflecting(field="normal") reverses that '
+                "part, which makes a current sheet there"
+            )
+        else:
+            share = _share_crossing(d, boundary, field)
+            trouble = (
+                f"crosses boundary {boundary.ids}. Reflecting() lets none through, so B is not "
+                "divergence-free there and will be destroyed. Use Wall(), which the field may "
+                'thread, or Reflecting(field="normal") for a plane of symmetry'
+            )
+        if share > CROSSING:
             if d.comm.rank == 0:
-                warnings.warn(
-                    f"{share:.0%} of the magnetic field crosses boundary {boundary.ids}. "
-                    "Reflecting() lets none through, so B is not divergence-free there and will "
-                    "be destroyed. Use Wall(), which the field may thread",
-                    stacklevel=3,
-                )
+                warnings.warn(f"{share:.0%} of the magnetic field {trouble}", stacklevel=3)
             return True
     return False
 
 
 def warn_if_open_side_bends_flow(problem: Problem, state: Function) -> None:
     """Warn if waves are about to run along a flat open side that cannot continue them."""
-    if problem.surroundings is None:
+    if problem.far_field is None:
         return
-    d, (cells, sides) = problem.discretisation, problem.surroundings.bending_faces.T
+    d, (cells, sides) = problem.discretisation, problem.far_field.bending_faces.T
     if not d.comm.allreduce(len(cells)):
         return
     total = interpolated(
@@ -70,7 +78,15 @@ def warn_if_open_side_bends_flow(problem: Problem, state: Function) -> None:
         )
 
 
-def require_sliding_walls(problem: Problem) -> None:
+def check_walls(problem: Problem, start: float = 0.0) -> None:
+    """Refuse a `Wall` that cannot be, in a run that starts at some time."""
+    _require_sliding_walls(problem, start)
+    problem.time.assign(start)
+    _require_warm_walls(problem)
+    problem.time.assign(0.0)
+
+
+def _require_sliding_walls(problem: Problem, start: float) -> None:
     """Refuse a `Wall` whose velocity points through it."""
     d = problem.discretisation
     carrier = reference_cell(d.cell.dimension, d.cell.simplex, max(d.degree, 1))
@@ -82,8 +98,8 @@ def require_sliding_walls(problem: Problem) -> None:
         dofs = dofs_at(space, carrier.nodes)[cells[:, None], carrier.face_nodes[sides]]
         velocity = boundary.condition.velocity_at(problem.time)
         # A wall that starts from rest shows its direction only later.
-        for t in (1.0, 1e-3, 0.0) if boundary.ghost.reads_time else (0.0,):
-            problem.time.assign(t)
+        for t in (1.0, 1e-3, 0.0) if boundary.ghost.frozen.reads_time else (0.0,):
+            problem.time.assign(start + t)
             values = interpolated(velocity, space).dat.data_ro[dofs]
             if (share := _share_crossing(d, boundary, values)) > CROSSING:
                 raise ValueError(
@@ -92,7 +108,7 @@ def require_sliding_walls(problem: Problem) -> None:
                 )
 
 
-def require_warm_walls(problem: Problem) -> None:
+def _require_warm_walls(problem: Problem) -> None:
     """Refuse a `Wall` whose temperature is not positive."""
     d = problem.discretisation
     carrier = reference_cell(d.cell.dimension, d.cell.simplex, max(d.degree, 1))
@@ -119,3 +135,13 @@ def _share_crossing(d: Discretisation, boundary: Boundary, vectors: np.ndarray) 
     sizes = (np.linalg.norm(areas, axis=2) * np.linalg.norm(vectors, axis=2)).mean(axis=1)
     crossing, total = d.comm.allreduce(np.array([np.abs(fluxes).sum(), sizes.sum()]))
     return float(crossing / total) if total > 0 else 0.0
+
+
+def _share_along(d: Discretisation, boundary: Boundary, vectors: np.ndarray) -> float:
+    """Likewise. What varies about zero within a face does not count, as on a curved wall."""
+    areas = d.face_vectors(*np.nonzero(boundary.faces))
+    areas = np.pad(areas, [(0, 0), (0, 0), (0, 3 - d.cell.dimension)])
+    along = np.linalg.norm(np.cross(areas, vectors).mean(axis=1), axis=1)
+    sizes = (np.linalg.norm(areas, axis=2) * np.linalg.norm(vectors, axis=2)).mean(axis=1)
+    along, total = d.comm.allreduce(np.array([along.sum(), sizes.sum()]))
+    return float(along / total) if total > 0 else 0.0

@@ -14,11 +14,11 @@ from firedrake_mhd.meshes.measures import WHOLE_BOUNDARY
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.boundaries import BoundaryCondition, steady_ghost
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.primitive import Primitive, as_components, to_state
+from firedrake_mhd.physics.primitive import Primitive, as_components
 from firedrake_mhd.physics.system import IdealMHD
-from firedrake_mhd.physics.tracers import add_outer_tracers
 from firedrake_mhd.problem.expressions import PointFunction
-from firedrake_mhd.runtime.parallel import raise_anywhere
+from firedrake_mhd.runtime.arguments import require_arguments
+from firedrake_mhd.runtime.parallel import in_root_order, raise_anywhere
 
 
 @dataclass(frozen=True)
@@ -30,18 +30,25 @@ class Boundary:
     ghost: PointFunction
     condition: BoundaryCondition
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its ghost draws on the far field."""
+        return self.ghost.frozen.reads_far_field
+
 
 def assign_boundaries(
     conditions: Mapping[Any, BoundaryCondition],
     d: Discretisation,
     equations: IdealMHD,
     t: Expr,
-    balancing: Expr | None = None,
-) -> list[Boundary]:
+    is_steady: Expr | None,
+) -> tuple[Boundary, ...]:
     """The conditions that have faces on some rank, or a ``ValueError`` with the mesh's ids.
 
-    While `balancing` is positive, their ghosts are those of an equilibrium.
+    While `is_steady` is positive, their ghosts are those of an equilibrium.
     """
+    if isinstance(conditions, Mapping):
+        conditions = in_root_order(d.comm, conditions, "the ids of boundaries")
     _require_known(conditions, d)
     labelled = d.connectivity.labelled
     named = [label for key in conditions for label in _ids(key)]
@@ -61,12 +68,12 @@ def assign_boundaries(
         uses += counts
         name = f"the condition for boundary {ids}"
         ghost = PointFunction(
-            partial(_ghost, equations, condition, name, t, balancing), d, equations, name
+            partial(_ghost, equations, condition, name, t, is_steady), d, equations, name, "ghost"
         )
         if d.comm.allreduce(int(counts.any())):
             boundaries.append(Boundary(ids, counts > 0, ghost, condition))
     _require_one_each(uses, d)
-    return boundaries
+    return tuple(boundaries)
 
 
 def _ghost(
@@ -74,20 +81,21 @@ def _ghost(
     condition: BoundaryCondition,
     name: str,
     t: Expr,
-    balancing: Expr | None,
+    is_steady: Expr | None,
     inner: State,
     normal: Expr,
     evolved: Expr,
 ) -> Expr:
+    require_arguments(condition.ghost, "inner, normal, t", f"the ghost of {name}")
     ghost = returned = condition.ghost(inner, normal, t)
     if isinstance(ghost, Primitive):
-        ghost = to_state(ghost, inner.gamma, inner.radius)
+        ghost = equations.conserved_state(ghost, inner.radius)
     ghost = as_components(ghost, name, "a Primitive, or ")
-    if balancing is not None:
+    if is_steady is not None:
         steady = steady_ghost(condition, ghost, inner, normal, t)
-        ghost = ghost if steady is ghost else conditional(gt(balancing, 0), steady, ghost)
+        ghost = ghost if steady is ghost else conditional(gt(is_steady, 0), steady, ghost)
     ghost = equations.ghost(ghost, evolved, normal, condition)
-    return add_outer_tracers(ghost, condition, returned, inner, normal, t, name)
+    return equations.complete_ghost(ghost, condition, returned, inner, normal, t, name)
 
 
 def _ids(key: Any) -> tuple:

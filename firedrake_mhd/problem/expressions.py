@@ -10,45 +10,38 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Condition, GeometricQuantity, Grad, Power, Sqrt
 from ufl.core.expr import Expr
 
+from firedrake_mhd.codegen.parameters import NamedConstant, Parameter
 from firedrake_mhd.codegen.pointwise import vanishing
 from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.sampled import Sampled
 from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
-from firedrake_mhd.physics.boundaries import BoundaryState
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem.point_expression import (
+    TIME,
+    PointExpression,
+    signature,
+    stand_in,
+    substitute,
+)
 
 #: Conditions are tested this share of the way from a node to its cell's centre: further than the
 #: noise in a mesh file's coordinates, and too little to move a jump inside a cell.
 NUDGE = 1e-7
 
 
-class Time(Constant):
+class Time(NamedConstant):
     """The time, as a ``Constant`` that Python arithmetic cannot freeze at its first value."""
+
+    def __init__(self) -> None:
+        super().__init__(TIME.name, 0.0)
 
     def evaluate(self, *_: Any) -> NoReturn:
         raise TypeError("t is a UFL expression, not a number")
 
     __float__ = evaluate
-
-
-def substitute(expression: Expr, replacement: Callable[[Expr], Expr | None]) -> Expr:
-    """Replace the outermost subexpressions for which a replacement is offered."""
-    done: dict[int, Expr] = {}
-
-    def visit(node: Expr) -> Expr:
-        if id(node) not in done:
-            new = replacement(node)
-            if new is None:
-                operands = [visit(operand) for operand in node.ufl_operands]
-                same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-                new = node if same else node._ufl_expr_reconstruct_(*operands)
-            done[id(node)] = new
-        return done[id(node)]
-
-    return visit(expression)
 
 
 def smooth_at_zero(expression: Expr) -> Expr:
@@ -103,11 +96,17 @@ class PointFunction:
         Called once, with stand-ins for the gas's state, the normal and all that is evolved.
     name
         What to call it in an error message.
+    prefix
+        Of the names of its parameters, which sets them apart from others in the same kernel.
 
     Attributes
     ----------
-    reads_state, reads_time, reads_surroundings
-        What it depends on. The surroundings are those of a `BoundaryState`.
+    frozen
+        What kernels are given.
+    constants
+        The value of each of its parameters.
+    can_change
+        Whether any field is a ``Function``, which the user may write to.
     """
 
     def __init__(
@@ -116,56 +115,42 @@ class PointFunction:
         discretisation: Discretisation,
         equations: IdealMHD,
         name: str,
+        prefix: str,
     ) -> None:
-        self._discretisation, self._equations = discretisation, equations
+        self._discretisation, self._name, self._prefix = discretisation, name, prefix
         space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
+        # A coefficient has derivatives, so that asking for them does not silently give zero.
         self._state = Coefficient(space.ufl_function_space())
-        self._normal = Slot(["nx", "ny", "nz"], (3,))
-        self._surroundings = Slot([f"outside{c}" for c in range(equations.size)], (equations.size,))
-        inside, outside = equations.gas(self._state), equations.gas(self._surroundings)
-        gas = BoundaryState(inside, equations.gamma, outside)
-        gas.radius = discretisation.radius
-        gas.tracers = equations.fractions(equations.state(self._state))
-        gas.surroundings.tracers = equations.fractions(equations.state(self._surroundings))
+        far_field = stand_in("far_field", equations.size)
+        gas = equations.user_state(self._state, far_field, discretisation.radius)
         try:
-            expression = build(gas, self._normal, self._state)
+            expression = build(gas, stand_in("normal", 3), self._state)
         except TypeError as error:
             raise ValueError(
                 f"{name} failed with: {error}. Its arguments are UFL expressions, so use UFL's "
                 "sin, exp or conditional on them, not those of math or NumPy"
             ) from error
         require_mesh(expression, discretisation.mesh, name)
-        self._expression = one_sided(expand_derivatives(expression), discretisation)
+        expression = one_sided(expand_derivatives(expression), discretisation)
+
         self._fields: dict[Expr, int] = {}
-        self.field_count = 0
-        self._constants: dict[int, Constant] = {}
-        self._zeros: dict[frozenset[int], np.ndarray] = {}
-        self.can_change = self.reads_state = self.reads_time = self.reads_surroundings = False
-
-        def register(node: Expr) -> Expr | None:
-            self.reads_state |= node is self._state
-            self.reads_time |= isinstance(node, Time)
-            self.reads_surroundings |= node is self._surroundings
-            if isinstance(node, Constant) and not isinstance(node, Time | Slot):
-                self._constants[id(node)] = node
-            base = node
-            while isinstance(base, Grad):
-                (base,) = base.ufl_operands
-            if base is self._state and base is not node:
-                raise ValueError(
-                    f"{name} depends on derivatives of the state: it must be pointwise"
-                )
-            if base is self._state or isinstance(base, FacetNormal):
-                return node
-            if not isinstance(base, Coefficient | GeometricQuantity):
-                return None
-            if node not in self._fields:
-                self._fields[node] = self.field_count
-                self.field_count += int(np.prod(node.ufl_shape, dtype=int))
-                self.can_change |= isinstance(base, Coefficient)
-            return node
-
-        substitute(self._expression, register)
+        self._parameters: dict[Constant, Parameter] = {}
+        self._stand_ins: set[Expr] = set()
+        self.field_count, self.can_change = 0, False
+        substitute(expression, self._note)
+        expression = substitute(expression, self._cut_loose)
+        self.constants = {p.name: constant for constant, p in self._parameters.items()}
+        self.frozen = PointExpression(
+            expression,
+            signature(expression),
+            equations.size,
+            equations.gas_size,
+            self.field_count,
+            reads_state=self._state in self._stand_ins,
+            reads_time=TIME.name in self.constants,
+            reads_far_field=far_field in self._stand_ins,
+        )
+        self._zeros: dict[frozenset[Parameter], np.ndarray] = {}
 
     def __call__(
         self,
@@ -173,50 +158,32 @@ class PointFunction:
         normal: Expr | None = None,
         fields: Expr | None = None,
         *,
-        surroundings: Expr | None = None,
-        delay: Expr | None = None,
+        far_field: Expr | None = None,
     ) -> Expr:
-        """The expression for given values of its stand-ins and fields, a `delay` from now.
-
-        Given the gas alone, it takes all else that is evolved to be zero, and gives the gas's part.
-        """
-        equations = self._equations
-        is_gas_alone, state = len(state) < equations.size, equations.rate(state)
-
-        def bind(node: Expr) -> Expr | None:
-            if node is self._state:
-                return state
-            if node is self._normal:
-                return normal
-            if node is self._surroundings:
-                return None if surroundings is None else equations.rate(surroundings)
-            if isinstance(node, Time) and delay is not None:
-                return node + delay
-            if isinstance(node, FacetNormal) and normal is not None:
-                return as_vector([normal[i] for i in range(len(node))])
-            if fields is None or node not in self._fields:
-                return None
-            entries = np.empty(node.ufl_shape, dtype=object)
-            for i, index in enumerate(np.ndindex(node.ufl_shape)):
-                entries[index] = fields[self._fields[node] + i]
-            return as_tensor(entries.tolist()) if node.ufl_shape else entries.item()
-
-        bound = substitute(self._expression, bind)
-        is_evolved = bound.ufl_shape == (equations.size,)
-        return equations.gas(bound) if is_gas_alone and is_evolved else bound
+        """For a weak form: with its ``Constant``s, and its own fields unless others are given."""
+        given = {parameter: constant for constant, parameter in self._parameters.items()}
+        given[stand_in("fields", self.field_count)] = self.fields() if fields is None else fields
+        return self.frozen.bind(state, normal, far_field, given)
 
     def zeros(self) -> np.ndarray:
         """Which components are zero for any state, place and time, with the present constants."""
-        off = frozenset(key for key, c in self._constants.items() if not c.dat.data_ro.any())
+        off = frozenset(
+            parameter
+            for constant, parameter in self._parameters.items()
+            if parameter != TIME and not constant.dat.data_ro.any()
+        )
         if off not in self._zeros:
-            fields = Slot([f"field{i}" for i in range(self.field_count)], (self.field_count,))
-            bound = self(self._state, fields=fields)
+
+            def zeroed(node: Expr) -> Expr | None:
+                return (
+                    zero(*node.ufl_shape) if isinstance(node, Parameter) and node in off else None
+                )
+
             try:
-                zeroed = substitute(bound, lambda e: zero(*e.ufl_shape) if id(e) in off else None)
-                self._zeros[off] = vanishing(zeroed)
+                self._zeros[off] = vanishing(substitute(self.frozen.expression, zeroed))
             except (ValueError, ArithmeticError):
                 # UFL refuses 1/0 or ln 0 even in a branch that a conditional does not take.
-                self._zeros[off] = vanishing(bound)
+                self._zeros[off] = vanishing(self.frozen.expression)
         return self._zeros[off]
 
     def fields(self) -> Expr | None:
@@ -231,3 +198,41 @@ class PointFunction:
         space = nodal_space(self._discretisation.mesh, degree, self.field_count)
         values = Function(space).interpolate(self.fields()).dat.data_ro
         return values.reshape(-1, self.field_count)[dofs_at(space, nodes)[cells]]
+
+    def _note(self, node: Expr) -> Expr | None:
+        """Find the parameters and the fields."""
+        base = node
+        while isinstance(base, Grad):
+            (base,) = base.ufl_operands
+        if base is self._state and base is not node:
+            raise ValueError(
+                f"{self._name} depends on derivatives of the state: it must be pointwise"
+            )
+        if node is self._state or isinstance(node, Slot | FacetNormal):
+            self._stand_ins.add(node)
+        elif isinstance(node, NamedConstant):
+            self._parameters[node] = node.parameter
+        elif isinstance(node, Constant):
+            name = f"{self._prefix} {len(self._parameters)}"
+            self._parameters.setdefault(node, Parameter(name, node.ufl_shape))
+        elif not isinstance(base, Coefficient | GeometricQuantity):
+            return None
+        elif node not in self._fields:
+            self._fields[node] = self.field_count
+            self.field_count += int(np.prod(node.ufl_shape, dtype=int))
+            self.can_change |= isinstance(base, Coefficient)
+        return node
+
+    def _cut_loose(self, node: Expr) -> Expr | None:
+        if node is self._state:
+            return stand_in("state", len(node))
+        if isinstance(node, FacetNormal):
+            return as_vector([stand_in("normal", 3)[i] for i in range(len(node))])
+        if isinstance(node, Constant):
+            return node if isinstance(node, Slot) else self._parameters[node]
+        if not isinstance(node, Grad | Coefficient | GeometricQuantity) or node not in self._fields:
+            return None
+        fields, entries = stand_in("fields", self.field_count), np.empty(node.ufl_shape, object)
+        for i, index in enumerate(np.ndindex(node.ufl_shape), self._fields[node]):
+            entries[index] = fields[i]
+        return as_tensor(entries.tolist()) if node.ufl_shape else entries.item()

@@ -1,6 +1,8 @@
 """NumPy values on a rectilinear grid, as data for a problem."""
 
+from collections.abc import Iterable
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -39,7 +41,8 @@ def from_grid(
     Parameters
     ----------
     values
-        Indexed by the given axes in order, then by a vector's components.
+        Indexed by the given axes in order, then by a vector's components. Any kind of array or
+        variable of a file will do, here and for the axes. Units are dropped, not converted.
     x, y, z
         The coordinates along each axis: ascending or descending, and not necessarily even. They may
         end up to one spacing short of the mesh. The values do not vary along an axis left ``None``.
@@ -47,8 +50,8 @@ def from_grid(
     Raises
     ------
     ValueError
-        On every rank, if the values do not fit the axes or are not finite, or if the grid does not
-        cover the mesh.
+        On every rank, if the values do not fit the axes or are masked or not finite, or if the
+        grid does not cover the mesh.
 
     Examples
     --------
@@ -58,14 +61,15 @@ def from_grid(
     supported_cell(mesh, 0)
     bounds = Cells(mesh).bounds
     with shared_errors(mesh.comm):
-        given = zip("xyz", (x, y, z), strict=True)
-        axes = {name: _checked_axis(axis, name) for name, axis in given if axis is not None}
+        given = {name: axis for name, axis in (("x", x), ("y", y), ("z", z)) if axis is not None}
+        axes = {name: _checked_axis(axis, name) for name, axis in given.items()}
         if not axes or "xyz".index(max(axes)) >= len(bounds):
             names = ", ".join("xyz"[: len(bounds)])
             raise ValueError(
                 f"a {len(bounds)}D mesh needs one or more of the axes {names}, and no other"
             )
         data = _checked_values(values, axes)
+        _require_order(values, given)
         components = data.shape[-1] if data.ndim > len(axes) else None
         data = data.reshape(*data.shape[: len(axes)], -1)
         for number, (name, axis) in enumerate(axes.items()):
@@ -157,15 +161,64 @@ def _agreed(estimates: np.ndarray) -> np.ndarray:
 
 
 def _real_array(given: Any, name: str) -> np.ndarray:
-    """A copy, in which what was masked is NaN."""
+    """A plain copy without units, in which what was masked is NaN.
+
+    A subclass must not get further: ``np.matrix`` keeps two axes where SciPy's C code expects one.
+    """
+    if isinstance(given, list | tuple) and not _are_numbers(given):
+        # NumPy would drop the masks and the units of the parts.
+        parts = [_real_array(part, name) for part in given]
+        if len(shapes := {part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} has parts of different shapes: {sorted(shapes)}")
+        units = {str(getattr(part, "unit", getattr(part, "units", ""))) for part in given}
+        if len(units := units - {"", "None"}) > 1:
+            raise ValueError(f"{name} has parts in different units: {', '.join(sorted(units))}")
+        return np.array(parts)
     try:
-        array = np.ma.asarray(given)
-    except (ValueError, TypeError):
-        array = np.ma.asarray(None)
-    if array.dtype.kind not in "biuf":
-        kind = f"of {given.dtype}" if isinstance(given, np.ndarray) else f"a {type(given).__name__}"
+        loaded = _loaded(given)
+    except (ValueError, TypeError, RuntimeError, OSError) as error:
+        raise ValueError(f"{name} cannot be read as an array: {error}") from None
+    array = np.asarray(loaded)
+    if array.dtype.kind not in "biuf" and not (array.dtype == object and _are_numbers(array.flat)):
+        kind = f"of {array.dtype}" if array.ndim else f"a {type(given).__name__}"
+        if array.ndim and array.dtype == object:
+            kind = "of " + " and ".join(sorted(k.__name__ for k in set(map(type, array.flat))))
         raise ValueError(f"{name} must be an array of real numbers, not {kind}")
-    return np.ma.filled(array.astype(float), np.nan)
+    array = array.astype(float)
+    # Pint keeps the mask on its own object, and netCDF4 on the array that it reads.
+    for holder in given, loaded:
+        array[np.ma.getmask(holder)] = np.nan
+    return array
+
+
+def _loaded(given: Any) -> np.ndarray:
+    """The array that an object holds or reads from its file, with any mask."""
+    if hasattr(given, "__dask_graph__") and given.__dask_graph__() is not None:
+        given = given.compute()  # Dask drops the mask if NumPy asks
+    array = np.asanyarray(given)
+    # SciPy's netCDF variables can only be indexed.
+    is_unread = array.dtype == object and not array.ndim and getattr(given, "shape", ())
+    return np.asanyarray(given[...]) if is_unread else array
+
+
+def _are_numbers(entries: Iterable) -> bool:
+    return all(issubclass(kind, Real | np.bool_) for kind in set(map(type, entries)))
+
+
+def _require_order(values: Any, axes: dict[str, Any]) -> None:
+    """Where xarray or netCDF name the dimensions, even a square grid shows a wrong order."""
+
+    def dimensions(given: Any) -> tuple:
+        names = getattr(given, "dims", getattr(given, "dimensions", None))
+        return names if isinstance(names, tuple) else ()
+
+    wanted = [name for axis in axes.values() for name in dimensions(axis)]
+    found = list(dimensions(values)[: len(axes)])
+    if found != wanted and set(found) == set(wanted) and len(set(wanted)) == len(axes):
+        raise ValueError(
+            f"values has the dimensions {found}, but must be indexed as [{', '.join(axes)}], which "
+            f"are {wanted}. Transpose it"
+        )
 
 
 def _checked_axis(given: Any, name: str) -> np.ndarray:
@@ -176,7 +229,7 @@ def _checked_axis(given: Any, name: str) -> np.ndarray:
             "axis as a 1D array, not from meshgrid, and None for one that the values do not have"
         )
     if not np.isfinite(axis).all():
-        raise ValueError(f"{name} has a coordinate that is NaN or infinite")
+        raise ValueError(f"{name} has a coordinate that is NaN, infinite or masked")
     steps = np.diff(axis) * (1 if axis[-1] > axis[0] else -1)
     if (steps <= 0).any():
         i = int(np.argmax(steps <= 0))

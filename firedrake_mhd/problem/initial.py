@@ -10,18 +10,16 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
-from firedrake_mhd.physics.constraints import ROUND_OFF, Floors
+from firedrake_mhd.physics.constraints import ROUND_OFF, EntropyFilter, Floors
 from firedrake_mhd.physics.equations import (
-    COMPONENTS,
     DENSITY,
     ENERGY,
     FIELD,
     MOMENTUM,
-    State,
     conserved,
 )
 from firedrake_mhd.physics.primitive import Primitive, curl, require_primitive
-from firedrake_mhd.problem import Problem
+from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
@@ -32,9 +30,10 @@ DIVERGENT = 0.25
 PRIMITIVES = {"density": DENSITY, "velocity": MOMENTUM, "magnetic field": FIELD, "pressure": ENERGY}
 
 
-def initial_state(problem: Problem, primitive: Primitive, name: str = "initial") -> Function:
+def initial_state(
+    d: Discretisation, equations: IdealMHD, primitive: Primitive, name: str = "initial"
+) -> Function:
     """Interpolate primitive variables, refusing any that are not finite or not positive."""
-    d = problem.discretisation
     require_primitive(primitive, d.mesh, name)
     field = primitive.magnetic_field
     if primitive.vector_potential is not None:
@@ -43,38 +42,34 @@ def initial_state(problem: Problem, primitive: Primitive, name: str = "initial")
     nodal = interpolated(one_sided(given, d), d.space)
     _check(d, nodal.dat.data_ro, f"the {name}")
 
-    parts = State(nodal, problem.gamma)  # the slots of ρv and E hold v and P
-    state = State.from_primitive(
-        parts.density, parts.momentum, parts.magnetic_field, parts.energy, problem.gamma
-    )
+    parts = equations.state(nodal)  # the slots of ρv and E hold v and P
+    state = parts.with_primitives(parts.density, parts.momentum, parts.magnetic_field, parts.energy)
     result = interpolated(state.vector, d.space)
     result.rename("state")
     if d.surface_share:
-        _flatten_hollow_cells(problem, result)
+        _flatten_hollow_cells(d, equations, result)
     return result
 
 
-def _flatten_hollow_cells(problem: Problem, state: Function) -> None:
+def _flatten_hollow_cells(d: Discretisation, equations: IdealMHD, state: Function) -> None:
     """Where a jump inside a simplex leaves its core inadmissible, start from an average instead.
 
     With a negative weight on a node, even the cell's mass could otherwise be negative.
     """
-    d = problem.discretisation
     values, masses, cells = d.nodal_values(state), d.masses(), d.cell_dofs[: d.cell_count]
     weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
-    core = Function(nodal_space(d.mesh, 0, COMPONENTS))
+    core = Function(nodal_space(d.mesh, 0, len(state)))
     core.dat.data_wo[cells] = np.einsum("cn,cnv->cv", weights, values) / (1 - d.surface_share)
-    pressure = interpolated(State(core, problem.gamma).pressure, d.cell_space)
+    pressure = interpolated(equations.state(core).pressure, d.cell_space)
     hollow = (core.dat.data_ro[cells, 0] <= 0) | (pressure.dat.data_ro[cells] <= 0)
     shares = np.abs(masses[hollow, :, None])
     averages = (shares * values[hollow]).sum(axis=1) / shares.sum(axis=1)
     state.dat.data[d.dofs[: d.cell_count][hollow]] = averages[:, None]
 
 
-def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
+def check_state(d: Discretisation, equations: IdealMHD, state: Function, name: str) -> np.ndarray:
     """Refuse an inadmissible conserved state, and return its pressure at each degree of freedom."""
-    d = problem.discretisation
-    pressure = interpolated(State(state, problem.gamma).pressure, nodal_space(d.mesh, d.degree))
+    pressure = interpolated(equations.state(state).pressure, nodal_space(d.mesh, d.degree))
     values = pressure.dat.data_ro
     data = state.dat.data_ro
     refuse(d, ~np.isfinite(data).all(axis=1), data[:, 0], f"{name} is not finite")
@@ -85,10 +80,11 @@ def check_state(problem: Problem, state: Function, name: str) -> np.ndarray:
     return values
 
 
-def choose_floors(problem: Problem, state: Function) -> Floors:
+def choose_floors(
+    d: Discretisation, equations: IdealMHD, state: Function, settings: EntropyFilter
+) -> Floors:
     """The filter's own values where it has them, and otherwise values that scale with the state."""
-    d, settings = problem.discretisation, problem.entropy_filter
-    pressure = check_state(problem, state, "the initial state")
+    pressure = check_state(d, equations, state, "the initial state")
     dofs, masses = d.dofs[: d.cell_count], d.masses()
     # Some simplex nodes have negative weights, which do not suit a geometric mean.
     weights = np.abs(masses)
@@ -114,7 +110,7 @@ def choose_floors(problem: Problem, state: Function) -> Floors:
 
     tolerance = settings.entropy_tolerance
     if tolerance is None:
-        tolerance = scaled(log_pressure - float(problem.gamma) * log_density)
+        tolerance = scaled(equations.eos.log_entropy(log_density, log_pressure))
     return Floors(
         floor("density_floor", log_density), floor("pressure_floor", log_pressure), float(tolerance)
     )
@@ -122,7 +118,7 @@ def choose_floors(problem: Problem, state: Function) -> Floors:
 
 def mean_drift(d: Discretisation, state: Function) -> float:
     """The velocity of the centre of mass out of the plane, or zero if there is no such motion."""
-    if d.cell.dimension != 2 or d.rings:
+    if d.cell.dimension != 2 or d.axisymmetry:
         return 0.0
     masses, dofs, data = np.abs(d.masses()), d.dofs[: d.cell_count], state.dat.data_ro
     own = [np.vdot(masses, data[:, c][dofs]) for c in (DENSITY.start, MOMENTUM.stop - 1)]

@@ -85,7 +85,10 @@ def _try_room(path: Path, size: int, *, is_on_disk: bool = True) -> None:
         except OSError as error:
             if error.errno in FULL:
                 raise
-    usage = shutil.disk_usage(directory)
+    try:
+        usage = shutil.disk_usage(directory)
+    except OSError:  # nor can every one tell its size
+        return
     if usage.total and usage.free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

@@ -17,6 +17,9 @@ from firedrake_mhd.runtime.parallel import raise_anywhere
 
 #: Under this many nodes on a rank, there is too little to gain for the time that it takes.
 LARGE = 200_000
+#: The memory of an empty solver, in nodes.
+SOLVER_OVERHEAD = 1000
+_nodes_since_collection, _is_world_pinned = 0, False
 #: Where Linux describes the process, and its control groups.
 PROC, CONTROL_GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 
@@ -24,15 +27,41 @@ PROC, CONTROL_GROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 def release_unused(nodes: int) -> None:
     """Free Firedrake's temporary functions, which sit in cycles, and shrink the C heap."""
     if nodes > LARGE:
-        gc.collect()
-        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # only glibc has it
-            trim(0)
+        _collect()
+
+
+def _collect() -> None:
+    gc.collect()
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # only glibc has it
+        trim(0)
+
+
+def collect_garbage(comm: MPI.Comm, new_nodes: int = 0) -> None:
+    """Free what dropped solvers and finished outputs have left, on all ranks together.
+
+    Firedrake's objects sit in cycles, and on several ranks PETSc frees none of its own unasked.
+    `new_nodes` are those of a solver that is being made.
+    """
+    global _nodes_since_collection, _is_world_pinned
+    _nodes_since_collection += new_nodes and new_nodes + SOLVER_OVERHEAD
+    if _nodes_since_collection > LARGE / 2:
+        _nodes_since_collection = 0
+        _collect()
+    from firedrake.petsc import PETSc  # which would start PETSc for a mere check of the memory
+
+    if comm.size > 1 and comm == MPI.COMM_WORLD and not _is_world_pinned:
+        # At exit, only a rank that still has an object on the world joins PETSc's last cleanup,
+        # where it would wait for the others for ever. So each keeps one.
+        PETSc.IS().createStride(0, comm=comm).incRef()
+        _is_world_pinned = True
+    PETSc.garbage_cleanup(comm)
 
 
 def require_memory(size: int, purpose: str, comm: MPI.Comm) -> None:
     """Raise ``ValueError`` on all ranks unless each could take its `size` more bytes.
 
-    What other programs hold is not counted, since they may give it back.
+    What other programs hold is not counted, since they may give it back. What ranks share is
+    counted once.
     """
     limits, needs = list(_limits(comm.rank)), Counter[tuple]()
     for theirs in comm.allgather({limit.shared_by: size + limit.used for limit in limits}):
@@ -63,7 +92,7 @@ class _Limit(NamedTuple):
 
 def _limits(rank: int) -> Iterator[_Limit]:
     host, used = MPI.Get_processor_name(), _sizes(PROC / "self" / "status")
-    resident, swap = used.get("VmRSS", 0), _sizes(PROC / "meminfo").get("SwapTotal", 0)
+    resident, swap = _own_share(used), _sizes(PROC / "meminfo").get("SwapTotal", 0)
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     yield _Limit("this machine has", (host,), physical + swap, resident)
     for file in _control_group_files():
@@ -76,6 +105,14 @@ def _limits(rank: int) -> Iterator[_Limit]:
     ):
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             yield _Limit(f"ulimit {flag} allows a process", (rank, flag), size, used.get(field, 0))
+
+
+def _own_share(status: dict[str, int]) -> int:
+    """Resident bytes, with a page that processes share, as of a library, divided among them."""
+    for name in ("smaps_rollup", "smaps"):  # the first is quicker, and came with Linux 4.14
+        if share := _sizes(PROC / "self" / name).get("Pss"):
+            return share
+    return status.get("RssAnon", status.get("VmRSS", 0))
 
 
 def _control_group_files() -> Iterator[Path]:
@@ -91,8 +128,12 @@ def _control_group_files() -> Iterator[Path]:
 
 
 def _sizes(path: Path) -> dict[str, int]:
-    rows = (line.split() for line in _lines(path) if line.endswith(" kB"))
-    return {row[0].rstrip(":"): 1024 * int(row[-2]) for row in rows if row[-2].isdecimal()}
+    """The bytes under each name in a file, summed where a name recurs."""
+    sizes = Counter[str]()
+    for row in (line.split() for line in _lines(path) if line.endswith(" kB")):
+        if row[-2].isdecimal():
+            sizes[row[0].rstrip(":")] += 1024 * int(row[-2])
+    return sizes
 
 
 def _lines(path: Path) -> list[str]:

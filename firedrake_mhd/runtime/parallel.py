@@ -1,11 +1,13 @@
-"""Make an error that one rank finds an error on all of them."""
+"""Keep the ranks in agreement: on errors, and on the order of what they are given."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
+Value = TypeVar("Value")
 #: Seconds that a failed rank waits for the others before it gives up on telling them.
 PATIENCE = 60.0
 _has_given_up = False
@@ -21,6 +23,29 @@ def raise_anywhere(comm: MPI.Comm, message: str | None, kind: type[Exception] = 
     for found in comm.allgather(message):
         if found is not None:
             raise kind(found)
+
+
+def in_root_order(comm: MPI.Comm, given: Mapping[Any, Value], name: str) -> dict[Any, Value]:
+    """A dictionary with rank 0's keys, in its order. A key that is a tuple counts as a set.
+
+    One that is built from a set of strings has another order in each process.
+    """
+
+    def identity(key: Any) -> Any:
+        return frozenset(key) if isinstance(key, tuple) else key
+
+    keys, message = comm.bcast(list(given)), None
+    if keys != list(given):
+        own = {identity(key): value for key, value in given.items()}
+        if len(given) == len(keys) and set(own) == set(map(identity, keys)):
+            given = {key: own[identity(key)] for key in keys}
+        else:
+            message = (
+                f"{name} must be the same on every rank, but rank 0 has {keys} and "
+                f"rank {comm.rank} has {list(given)}"
+            )
+    raise_anywhere(comm, message)
+    return dict(given)
 
 
 @contextmanager

@@ -1,7 +1,8 @@
-"""Turn SIGINT and SIGTERM into a request to stop between two steps."""
+"""Turn SIGINT and SIGTERM into a request to stop between two steps, and survive the rest."""
 
 import signal
 import threading
+from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import Any
 
@@ -18,14 +19,14 @@ class StopRequests:
         Whether a second SIGINT interrupts at once. With several ranks it would strand the others.
     """
 
-    def __init__(self, *, may_insist: bool) -> None:
-        self._may_insist, self._weight = may_insist, 0
+    def __init__(self, *, may_insist: bool, numbers: Iterable[signal.Signals] = WEIGHTS) -> None:
+        self._may_insist, self._numbers, self._weight = may_insist, numbers, 0
         self._previous: dict[signal.Signals, Any] = {}
 
     def __enter__(self) -> "StopRequests":
         # Python lets only the main thread handle signals.
         if threading.current_thread() is threading.main_thread():
-            heeded = [number for number in WEIGHTS if signal.getsignal(number) != signal.SIG_IGN]
+            heeded = [n for n in self._numbers if signal.getsignal(n) != signal.SIG_IGN]
             self._previous = {number: signal.signal(number, self._note) for number in heeded}
         return self
 
@@ -47,6 +48,20 @@ class StopRequests:
         if number == signal.SIGINT and self._weight == WEIGHTS[signal.SIGINT] and self._may_insist:
             raise KeyboardInterrupt
         self._weight = max(self._weight, WEIGHTS[signal.Signals(number)])
+
+
+def completed(action: Callable[[], None], *, after: Callable[[], None] = lambda: None) -> None:
+    """Do an action that may be repeated, also if an exception breaks into it or into `after`.
+
+    A signal's handler can raise between any two instructions, even on the way into a ``finally``.
+    """
+    try:
+        after()
+        action()
+    except BaseException:
+        with StopRequests(may_insist=False, numbers=[signal.SIGINT]):
+            action()
+        raise
 
 
 def requested_by(total: int) -> signal.Signals:

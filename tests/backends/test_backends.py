@@ -1,6 +1,5 @@
 """The fused kernel against the weak forms that specify it."""
 
-from dataclasses import replace
 from functools import cache
 
 import firedrake as fd
@@ -10,6 +9,7 @@ from support import difference, everything, explosion, smooth_flow
 from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.codegen.cpu import host
+from firedrake_mhd.problem import LIMITS, Limits, assigned
 from firedrake_mhd.problem.initial import initial_state
 
 pytestmark = pytest.mark.filterwarnings(
@@ -28,8 +28,6 @@ MESHES = {
     "unstructured hexahedra": (lambda: fd.UnitCubeMesh(2, 2, 2, hexahedral=True), 2),
     "degree 0": (lambda: bent(box("quadrilateral", 5, periodic="")), 0),
 }
-#: The weak forms of each mesh take half a minute to compile. `everything` has open quadrilaterals.
-QUICK = "intervals", "quadrilaterals"
 
 
 def conditions(mesh):
@@ -47,18 +45,18 @@ def two_steps(name, backend):
     """The states after a step of smooth flow without the filter, and one of a blast with it."""
     mesh, degree, options = set_up(name)
     solver = MHDSolver(mesh, smooth_flow(mesh), degree=degree, backend=backend, **options)
-    floors, start = solver.floors, solver.state.dat.data_ro.copy()
+    problem, start = solver.problem, solver.state.dat.data_ro.copy()
     # The same solver serves both halves, which saves compiling the forms.
-    solver.problem.set_floors(replace(floors, entropy_tolerance=1e300))
-    solver.step()
+    limits = problem.constants[LIMITS.name]
+    with assigned(limits, Limits(*limits.values())._replace(entropy_tolerance=1e300)):
+        solver.step()
     smooth = solver.state.dat.data_ro.copy()
     assert solver.statistics.filtered_share == 0
     assert abs(smooth - start).max() > 1e-3
     if not degree:
         return smooth, smooth
 
-    solver.problem.set_floors(floors)
-    solver.state.assign(initial_state(solver.problem, explosion(mesh)))
+    solver.state.assign(initial_state(problem.discretisation, problem.equations, explosion(mesh)))
     solver.step()
     assert solver.statistics.max_limiting > 0.01
     return smooth, solver.state.dat.data_ro.copy()
@@ -80,9 +78,7 @@ def by_the_weak_forms(name):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MESHES]
-)
+@pytest.mark.parametrize("name", MESHES)
 def test_back_ends_agree_with_the_weak_forms(name, backend):
     for found, specified, tolerance in zip(
         two_steps(name, backend), by_the_weak_forms(name), (1e-11, 1e-8), strict=True

@@ -50,7 +50,6 @@ def test_every_cell_type():
         assert_matches_serial(cell, cells, MPI.COMM_WORLD)
 
 
-@pytest.mark.slow
 @pytest.mark.parallel(3)
 def test_the_weak_forms():
     assert_matches_serial("quadrilateral", 7, MPI.COMM_WORLD, "assemble")
@@ -79,8 +78,8 @@ def test_walls_open_sides_equilibria_and_fast_sources():
 RING = """
 import numpy as np
 from mpi4py import MPI
-from firedrake_mhd.kernels.records import Report
-from firedrake_mhd.splitting import combine_over_ranks
+from firedrake_mhd.discretisation.records import Report
+from firedrake_mhd.time_stepping.reduction import combine_over_ranks
 
 reports = np.random.default_rng(0).random((3, len(Report) + 1))
 own = reports[MPI.COMM_WORLD.rank].copy()

@@ -86,7 +86,6 @@ def test_agrees_with_the_cpu(name):
     assert device.statistics.max_limiting == pytest.approx(host.statistics.max_limiting, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_agrees_at_degree_zero_with_more_constants_than_fit_in_the_arguments():
     mesh, weights = box("interval", 41), fd.Constant(np.linspace(0, 0.1, 70))
     drag = [lambda state, t: -(weights[0] + weights[69]) * state]

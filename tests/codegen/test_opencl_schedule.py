@@ -20,6 +20,7 @@ from ufl import as_vector
 
 from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.meshes import bent, box
+from firedrake_mhd.codegen.batches import interleave
 from firedrake_mhd.codegen.builder import MIN, SUM
 from firedrake_mhd.codegen.cpu.host import Host
 from firedrake_mhd.codegen.opencl import group_size
@@ -28,7 +29,6 @@ from firedrake_mhd.codegen.opencl.device import OpenCLDevice
 from firedrake_mhd.codegen.opencl.group_size import GroupPlan
 from firedrake_mhd.codegen.par_loop import device_code
 from firedrake_mhd.codegen.program import Program
-from firedrake_mhd.meshes.layout import interleave
 
 pytestmark = pytest.mark.filterwarnings("ignore:OpenCL finds")
 
@@ -188,7 +188,9 @@ def test_no_literal_is_in_single_precision():
     mesh = box("quadrilateral", 5)
     solver = MHDSolver(mesh, explosion(mesh), degree=2, backend="opencl")
     solver.step()
-    for k in solver._backend._kernels.values():
+    kernels = solver._backend.device._tables
+    assert len(kernels) > 1
+    for k in kernels:
         assert not re.search(r"\bfloat\b|\d\.?f\b", device_code(k, comm=mesh.comm))
 
 

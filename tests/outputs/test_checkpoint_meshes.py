@@ -10,9 +10,9 @@ from mpi4py import MPI
 from firedrake_mhd import EntropyFilter, load_checkpoint
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.outputs.checkpoint_file import Checkpoint, SavedControl, write_checkpoint
 from firedrake_mhd.physics.constraints import Floors
-from firedrake_mhd.splitting import Control, Statistics
+from firedrake_mhd.time_stepping.statistics import Statistics
 
 WORLD = MPI.COMM_WORLD
 
@@ -61,7 +61,7 @@ def checkpoint_on(mesh):
         least_entropy=cells,
         limiting=cells,
         statistics=Statistics(),
-        control=Control(),
+        control=SavedControl(),
         last_step=0.1,
     )
 

@@ -3,7 +3,6 @@
 import io
 import signal
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,10 +18,11 @@ from firedrake_mhd import (
     Output,
     PositivityError,
     load_checkpoint,
-    splitting,
+    run_loop,
 )
 from firedrake_mhd.cases import get_case
-from firedrake_mhd.outputs import progress, running
+from firedrake_mhd.outputs import progress
+from firedrake_mhd.time_stepping import controller
 
 WORLD = MPI.COMM_WORLD
 
@@ -83,14 +83,15 @@ def test_fixed_steps_do_not_drift_into_one_more():
             self.t = t
 
         def step(self, t_stop, dt):
-            self.t = t_stop if t_stop - self.t <= dt * (1 + splitting.STRETCH) else self.t + dt
+            self.t = t_stop if t_stop - self.t <= dt * (1 + controller.STRETCH) else self.t + dt
             self.steps += 1
 
-    plain, clock = Clock(t=0.0, steps=0), Clock(t=0.0, steps=0, polled=0)
+    plain, clock = Clock(t=0.0, steps=0), Clock(t=0.0, steps=0, polled=0, diagnosis=None)
     while plain.t < 1:
         plain.step(1, 2e-6)
     schedule = SimpleNamespace(next_time=lambda: 1.0, each_step=False, write_due=lambda: None)
-    running._advance(clock, nullcontext, 1.0, 2e-6, schedule, SimpleNamespace(update=lambda: None))
+    idle = SimpleNamespace(update=lambda: None, check=lambda *_: None)
+    run_loop._alternate(clock, lambda take_steps: take_steps(), 1.0, 2e-6, schedule, idle, idle)
     assert (plain.steps, clock.steps) == (500_001, 500_000)
 
 
@@ -160,7 +161,7 @@ def test_a_failure_is_saved_beside_the_checkpoint_before_it(solver, tmp_path, mo
     path = tmp_path / "run.h5"
     path.with_name("run.before-failure.h5").write_text("of an earlier failure")
     # No step is small enough from here on.
-    before_step(solver, 6, lambda: monkeypatch.setattr(splitting, "HOPELESS", 2.0))
+    before_step(solver, 6, lambda: monkeypatch.setattr(controller, "HOPELESS", 2.0))
     with pytest.raises(PositivityError, match=r"run\.before-failure-2\.h5"):
         solver.run(0.1, 0.001, outputs=[CheckpointOutput(path, every=0.003)])
     assert load_checkpoint(path).t == solver.t == pytest.approx(0.005)

@@ -10,6 +10,8 @@ from firedrake_mhd import MHDSolver, Operators, Primitive, load_checkpoint
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.physics.system import IdealMHD, joined
 
+pytestmark = pytest.mark.filterwarnings("ignore:OpenCL finds")
+
 BACKENDS = ["cpu", "assemble", pytest.param("opencl", marks=pytest.mark.opencl)]
 
 
@@ -24,7 +26,7 @@ class Clocked(IdealMHD):
     def face_flux(self, riemann, left, right, normal):
         return joined(super().face_flux(riemann, left, right, normal), [0])
 
-    def cleaning_source(self, state, div_b, fineness):
+    def cleaning_source(self, state, div_b, inverse_size):
         # An equilibrium's own rate is taken off, so the clock only runs where the gas moves.
         rate = fd.conditional(state.momentum**2 > 0, 1.0, 0.0)
         return self.rate(joined([0] * 8, [rate]))
@@ -35,7 +37,7 @@ def choose(monkeypatch, system):
 
 
 def clock(solver):
-    return solver._evolved.auxiliary["clock/τ"].dat.data_ro
+    return solver.model.auxiliary["clock/τ"].dat.data_ro
 
 
 @pytest.mark.slow
@@ -50,7 +52,6 @@ def test_tracers_follow_the_auxiliary_fields(monkeypatch):
     assert distance(solver, solver.tracers["dye"], -fd.cos(2 * fd.pi * x)) < 0.1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_an_auxiliary_field_lives_beside_the_state(backend, monkeypatch, tmp_path):
     def resume(name):
@@ -77,7 +78,7 @@ def test_an_auxiliary_field_lives_beside_the_state(backend, monkeypatch, tmp_pat
     np.testing.assert_array_equal(np.sort(clock(resumed)), np.sort(clock(solver)))
     assert not clock(resume("plain.h5")).any()
     choose(monkeypatch, IdealMHD)
-    assert not resume("clocked.h5")._evolved.auxiliary
+    assert not resume("clocked.h5").model.auxiliary
 
 
 @pytest.mark.slow

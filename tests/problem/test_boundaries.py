@@ -157,9 +157,7 @@ def test_gas_falls_freely_through_an_open_box(cell):
     assert np.abs(solver.state.dat.data_ro[:, :4] - [1, 0, -2, 0]).max() < 1e-6
 
 
-@pytest.mark.parametrize(
-    "cell", ["interval", "quadrilateral", pytest.param("triangle", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral", "triangle"])
 def test_an_atmosphere_with_an_open_top_stays_at_rest(cell):
     """Without an equilibrium, to the scheme's error."""
     mesh = box(cell, (20, 3)[: 1 + (cell != "interval")], 0, 10, periodic="")
@@ -259,15 +257,23 @@ def manual():
     return names
 
 
-@pytest.mark.parametrize("cell", ["interval", "triangle"])
-def test_an_outlet_holds_its_pressure(cell, manual):
-    """The inlet holds the entropy and the wave that enters, ``v + 2c/(γ−1)``."""
+@pytest.mark.parametrize(
+    ("cell", "pressure", "bound"),
+    [("interval", 0.8, 1e-6), ("triangle", 0.8, 1e-5), ("triangle", 0.95, 1e-6)],
+)
+def test_an_outlet_holds_its_pressure(cell, pressure, bound, manual):
+    """The inlet holds the entropy and the wave that enters, ``v + 2c/(γ−1)``.
+
+    Outside triangles lies the initial state. `Outflow` splits the offset to it into linear waves,
+    which leaves about 1e-3 of the cube of the drop in pressure, however fine the mesh.
+    """
     start, mesh = Primitive(density=1, pressure=1, velocity=0.2), channel(cell)
-    solver = MHDSolver(mesh, start, boundaries={1: Dirichlet(start), 2: manual["Outlet"](0.8)})
+    outlet = manual["Outlet"](fd.Constant(pressure))
+    solver = MHDSolver(mesh, start, boundaries={1: Dirichlet(start), 2: outlet})
     solver.run(20, progress=False)
-    speed = 0.2 + 2 * SOUND / (GAMMA - 1) * (1 - 0.8 ** ((GAMMA - 1) / 2 / GAMMA))
+    speed = 0.2 + 2 * SOUND / (GAMMA - 1) * (1 - pressure ** ((GAMMA - 1) / 2 / GAMMA))
     x = fd.SpatialCoordinate(mesh)[0]
-    assert distance(solver, fd.conditional(x > 0.5, solver.pressure, 0.8), 0.8) < 1e-4
+    assert distance(solver, fd.conditional(x > 0.5, solver.pressure, pressure), pressure) < bound
     assert distance(solver, solver.velocity[0], speed) < 1e-2
 
 

@@ -1,6 +1,7 @@
 """Arrays, and finished runs, as the data of a problem."""
 
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -104,6 +105,121 @@ def test_bad_grids_are_refused(square):
     for array in {"density": ones}, {"velocity": x}, {"tracers": {"dye": ones}}:
         with pytest.raises(ValueError, match="use from_grid"):
             Primitive(**{"density": 1, "pressure": 1} | array)
+
+
+class Quantity(np.ndarray):
+    """As of astropy and unyt: its unit survives arithmetic, and will not mix with plain numbers."""
+
+    unit = "m"
+
+    def __array_ufunc__(self, *_, **__):
+        raise TypeError("the units do not match")
+
+
+class Variable:
+    """As of netCDF4: read when NumPy asks, and masked only if NumPy asks for no type."""
+
+    def __init__(self, array, *dimensions):
+        self.array, self.dimensions, self.shape = np.ma.asarray(array), dimensions, array.shape
+
+    def __array__(self, dtype=None, copy=None):
+        return self[...] if dtype is None else self.array.data.astype(dtype)
+
+    def __getitem__(self, index):
+        if self.array is None:
+            raise RuntimeError("the file is closed")
+        return self.array[index]
+
+
+class Indexable:
+    """As a variable of SciPy's netCDF reader."""
+
+    def __init__(self, array):
+        self.shape, self._array = array.shape, array
+
+    def __getitem__(self, index):
+        return self._array[index]
+
+
+class Lazy:
+    """As of Dask, which drops the mask if NumPy asks."""
+
+    def __init__(self, array):
+        self.compute, self.__dask_graph__ = lambda: array, dict
+
+    def __array__(self, dtype=None, copy=None):
+        return np.asarray(self.compute(), dtype)
+
+
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
+def test_any_kind_of_array_gives_the_same_data(square, tmp_path):
+    def stored(array):
+        np.save(path := tmp_path / f"{array.size}.npy", array)
+        return np.load(path, mmap_mode="r")
+
+    def data(*arguments):
+        return at_nodes(square, from_grid(square, *arguments))[-1]
+
+    x, y = centres(8), centres(5)
+    grid = np.exp(x[:, None]) * y, x, y
+    expected = data(*grid)
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        for kind in [
+            lambda array: np.matrix(array) if array.ndim == 2 else array,
+            lambda array: array.view(Quantity),
+            lambda array: np.ma.array(array.view(Quantity), mask=False),
+            lambda array: array.astype(">f8"),
+            lambda array: array.astype(object),
+            lambda array: np.repeat(array.T, 2, axis=0)[::2].T,
+            lambda array: file.create_dataset(str(array.size), data=array),
+            *(Variable, Indexable, Lazy, stored, memoryview, list, np.ndarray.tolist),
+        ]:
+            np.testing.assert_array_equal(data(*map(kind, grid)), expected)
+
+
+def test_what_an_array_knows_of_itself_is_heeded(square):
+    x = centres(5)
+    plain, closed, far = np.outer(x, x), Variable(x), x.view(Quantity)
+    closed.array, far.unit = None, "km"
+    holed, gapped = np.ma.masked_greater(plain, 0.8), np.ma.masked_greater(x, 0.8)
+    for kind in Variable, Indexable, Lazy, list:
+        with pytest.raises(ValueError, match=r"masked, the first at \[4, 4\]"):
+            from_grid(square, kind(holed), x, x)
+        with pytest.raises(ValueError, match=r"y has a coordinate that is .* masked"):
+            from_grid(square, plain, x, kind(gapped))
+    for values, message in [
+        ([Variable(row) for row in holed], "masked"),
+        ([list(row) for row in holed], "masked"),
+        ([x.view(Quantity)] * 4 + [far], "different units: km, m"),
+        ([x, x[1:]], "parts of different shapes"),
+        (np.where(plain > 0.8, None, plain), "real numbers, not of NoneType and float"),
+        (Variable(plain, "lat", "lon"), r"dimensions \['lat', 'lon'\].*Transpose it"),
+        (closed, "values cannot be read as an array: the file is closed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_grid(square, values, Variable(x, "lon"), Variable(x, "lat"))
+    from_grid(square, Variable(plain, "lon", "lat"), Variable(x, "lon"), Variable(x, "lat"))
+    assert holed.data[4, 4] == plain[4, 4]
+
+
+@pytest.mark.parallel([1, 2])
+def test_firedrake_takes_the_data():
+    mesh, axis = box("triangle", 4, periodic=""), centres(6)
+    x, _ = fd.SpatialCoordinate(mesh)
+    scalar = from_grid(mesh, 1 + axis**2, axis)
+    vector = from_grid(mesh, np.stack([1 + axis, 2 - axis**2], axis=-1), axis)
+    for data, exact in (scalar, 1 + x**2), (vector, fd.as_vector([1 + x, 2 - x**2])):
+        function = fd.assemble(data)
+        assert fd.norm(function - exact) < 1e-13
+        # It is a copy: the data themselves cannot be assigned to.
+        function.assign(0)
+        assert not hasattr(data, "assign")
+        assert fd.norm(fd.assemble(data + 2 * data) - 3 * exact) < 1e-13
+    assert fd.assemble(scalar * fd.dx) == pytest.approx(4 / 3)
+    assert fd.assemble(fd.jump(scalar) ** 2 * fd.dS) < 1e-26
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    for function in fd.assemble(fd.interpolate(scalar, space)), fd.project(scalar, space):
+        assert fd.norm(function - 1 - x**2) < 1e-7
 
 
 def shocked(mesh, degree=2, **options):

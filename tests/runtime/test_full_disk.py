@@ -3,6 +3,7 @@
 import errno
 import os
 import resource
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from mpi4py import MPI
 from firedrake_mhd import Animation, HistoryOutput, VTKOutput, load_checkpoint, plot
 from firedrake_mhd.cases import get_case
 from firedrake_mhd.outputs import checkpoint_file as checkpoint
+from firedrake_mhd.runtime.files import require_room
 
 WORLD = MPI.COMM_WORLD
 
@@ -64,16 +66,19 @@ def test_a_checkpoint_without_room_is_an_error_on_every_rank_and_keeps_the_old_o
     assert load_checkpoint(path).t == solver.t
 
 
+# A real failure on one rank can deadlock inside Open MPI's own I/O, where no code of ours runs.
 FILLS_AFTER_THE_CHECK = """
-import resource, sys
+import errno, sys
+from mpi4py import MPI
 from firedrake_mhd import cli
 from firedrake_mhd.outputs import checkpoint_file as checkpoint
 from firedrake_mhd.runtime import parallel
 
-def fill_up(path, size, comm):
-    if path.exists() and comm.rank == comm.size - 1:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size // 2,) * 2)
-checkpoint.require_room, parallel.PATIENCE = fill_up, 3
+def fill_up(file, *arguments, save=checkpoint._save_function):
+    if MPI.COMM_WORLD.rank and checkpoint.Path(sys.argv[1], "checkpoint.h5").exists():
+        raise OSError(errno.ENOSPC, "No space left on device")
+    save(file, *arguments)
+checkpoint._save_function, parallel.PATIENCE = fill_up, 3
 sys.exit(cli.main(["orszag-tang", "--cells=6", "--degree=2", "--output", sys.argv[1]]))
 """
 
@@ -123,3 +128,14 @@ def test_a_picture_without_room_keeps_the_old_one(solver, folder):
     with files_limited_to(100), pytest.raises(OSError, match="the disk is full"):
         plot(solver, "density", folder / "a.png", points=16, cmap="Greys")
     assert contents(folder) == before
+
+
+def test_a_file_system_that_cannot_reserve_room_is_asked_how_much_it_has(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.EOPNOTSUPP, "unsupported")
+
+    monkeypatch.setattr(os, "posix_fallocate", unsupported, raising=False)
+    with pytest.raises(OSError, match="the disk is full"):
+        require_room(tmp_path / "run.h5", 2**60, WORLD)
+    monkeypatch.setattr(shutil, "disk_usage", unsupported)
+    require_room(tmp_path / "run.h5", 2**60, WORLD)

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from mpi4py import MPI
 
@@ -55,6 +56,41 @@ def test_the_ranks_of_a_job_share_its_limit(tmp_path, monkeypatch):
         memory.require_memory(GB // WORLD.size, "this", WORLD)
         with pytest.raises(ValueError, match=r"about 1\.2 GB .* job or container may use 1\.0 GB"):
             memory.require_memory(12 * GB // 10 // WORLD.size, "this", WORLD)
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"smaps_rollup": "Rss: 900000 kB\nPss: 300000 kB\nPss_Anon: 1000 kB"},
+        {"smaps": "Rss: 800000 kB\nPss: 200000 kB\nRss: 100000 kB\nPss: 100000 kB"},
+        {"status": "VmRSS: 900000 kB\nRssAnon: 300000 kB"},
+    ],
+)
+def test_a_rank_counts_only_its_share_of_shared_pages(files, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "PROC", tmp_path)
+    monkeypatch.setattr(memory, "CONTROL_GROUPS", tmp_path)
+    (tmp_path / "memory.max").write_text(f"{GB}\n")
+    (tmp_path / "self").mkdir()
+    for name, text in ({"cgroup": "0::/", "status": "VmRSS: 900000 kB"} | files).items():
+        (tmp_path / "self" / name).write_text(f"{text}\n")
+    memory.require_memory(6 * GB // 10, "this", WORLD)
+    with pytest.raises(ValueError, match=r"about 1\.1 GB"):
+        memory.require_memory(8 * GB // 10, "this", WORLD)
+
+
+@on_linux
+@pytest.mark.parallel(2)
+def test_pages_that_all_ranks_hold_are_counted_once():
+    def counted():
+        WORLD.Barrier()
+        return WORLD.allreduce(next(memory._limits(WORLD.rank)).used)
+
+    size, before = GB // 5, counted()
+    window = MPI.Win.Allocate_shared(size if WORLD.rank == 0 else 0, comm=WORLD)
+    np.frombuffer(window.Shared_query(0)[0], np.uint8)[:] = 1
+    more = counted() - before
+    window.Free()
+    assert more == pytest.approx(size, rel=0.3)
 
 
 def test_running_out_all_the_same_gets_one_line(tmp_path, capsys, monkeypatch):

@@ -1,6 +1,7 @@
 """Run kernels on the CPU, in PyOP2 ``par_loop``s."""
 
 import platform
+import resource
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -10,11 +11,14 @@ import numpy as np
 from mpi4py import MPI
 
 from firedrake_mhd.codegen.builder import KernelBuilder
-from firedrake_mhd.codegen.cpu.simd import SimdBuilder
+from firedrake_mhd.codegen.cpu.simd import VectorSchedule
 from firedrake_mhd.codegen.device import Buffer, Device, Exchange, Parameters
 from firedrake_mhd.codegen.par_loop import BatchLoop
+from firedrake_mhd.runtime.parallel import raise_anywhere
 
 ALIGNMENT = 64
+#: Bytes of stack for Python, and for a kernel's scalars.
+STACK_RESERVE = 2**18
 IS_X86 = platform.machine() == "x86_64"
 
 
@@ -42,13 +46,7 @@ class Host(Device):
         super().__init__(comm)
         # Ranks share their kernels and address each other's batches, so they need one width.
         self.lanes = comm.allreduce(register_width(), MPI.MIN)
-
-    @property
-    def schedule_key(self) -> Any:
-        return SimdBuilder, self.lanes
-
-    def builder(self, name: str, nodes: int) -> KernelBuilder:
-        return SimdBuilder(name, self.lanes, nodes)
+        self.schedule = VectorSchedule(self.lanes)
 
     def bind(
         self,
@@ -57,8 +55,9 @@ class Host(Device):
         batches: int,
         overlap: tuple[int, Exchange] | None = None,
     ) -> Callable[[], None]:
+        self._require_stack(k)
         core, exchange = overlap or (batches, None)
-        parameters = Parameters(k)
+        parameters = Parameters(k, buffers)
         buffers = buffers | k.tables() | {"parameters": parameters.values}
         loop = BatchLoop(k, buffers, batches, vector_flags(self.lanes), self.comm)
 
@@ -73,15 +72,27 @@ class Host(Device):
 
         return launch
 
+    def _require_stack(self, k: KernelBuilder) -> None:
+        """A batch's arrays are on the stack, whose overflow would crash the process."""
+        needed = 8 * self.lanes * k.program.array_entries + STACK_RESERVE
+        limit, message = resource.getrlimit(resource.RLIMIT_STACK)[0], None
+        if limit != resource.RLIM_INFINITY and needed > limit:
+            message = (
+                f"the kernel {k.program.name} needs a stack of {needed / 2**20:.1f} MiB, but this "
+                f"process has {limit / 2**20:.1f}: run `ulimit -s unlimited` first, or use fewer "
+                "tracers or a lower degree"
+            )
+        raise_anywhere(self.comm, message)
+
     def zeros(self, size: int, dtype: type = np.float64) -> Buffer:
         itemsize = np.dtype(dtype).itemsize
         storage: np.ndarray = np.zeros(size + ALIGNMENT // itemsize, dtype)
         skip = -storage.ctypes.data % ALIGNMENT // itemsize
         return storage[skip : skip + size]
 
-    def array(self, values: np.ndarray) -> Buffer:
-        # Addresses are only read, and one at a time, so they need no aligned copy.
-        return values.ravel() if values.dtype == np.int32 else super().array(values)
+    def addresses(self, values: np.ndarray) -> Buffer:
+        # They are only read, and one at a time, so they need no aligned copy.
+        return values.astype(np.int32, copy=False).ravel()
 
     def write(self, buffer: Buffer, values: np.ndarray) -> None:
         buffer[:] = values
@@ -89,8 +100,8 @@ class Host(Device):
     def read(self, buffer: Buffer) -> np.ndarray:
         return buffer
 
-    def exchange(self, forest: Any, halo: slice, level: Buffer) -> Exchange:
-        return ForestExchange(forest, level)
+    def exchange(self, forest: Any, halo: slice, register: Buffer) -> Exchange:
+        return ForestExchange(forest, register)
 
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
         # NumPy is quick only along long rows, so several batches make one.
@@ -112,10 +123,10 @@ class Host(Device):
 
 
 class ForestExchange:
-    """Fills the halo of a level in host memory, through PETSc."""
+    """Fills the halo of a register in host memory, through PETSc."""
 
-    def __init__(self, forest: Any, level: np.ndarray) -> None:
-        self._forest, self._arguments = forest, (MPI.DOUBLE, level, level, MPI.REPLACE)
+    def __init__(self, forest: Any, register: np.ndarray) -> None:
+        self._forest, self._arguments = forest, (MPI.DOUBLE, register, register, MPI.REPLACE)
 
     def begin(self) -> None:
         self._forest.bcastBegin(*self._arguments)

@@ -1,6 +1,7 @@
 """The CPU schedule: loops run in order, and the cells of a batch fill a vector register."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 
 import numpy as np
 from loopy.symbolic import TypeCast, get_dependencies
@@ -89,3 +90,14 @@ class SimdBuilder(KernelBuilder):
     def _vectorise(self, value: Scalar) -> Scalar:
         whole = {argument.name for argument in self.arguments if argument.rows is None}
         return Vectoriser(self.lanes, LANE, whole)(value)
+
+
+@dataclass(frozen=True)
+class VectorSchedule:
+    """That of a CPU whose vectors have so many lanes."""
+
+    lanes: int
+
+    def builder(self, name: str, nodes: int) -> SimdBuilder:
+        """An empty kernel."""
+        return SimdBuilder(name, self.lanes, nodes)

@@ -16,7 +16,7 @@ from firedrake_mhd.codegen.opencl.group_size import ADVICE, GroupPlan
 from firedrake_mhd.codegen.opencl.halo import PackedHalo
 from firedrake_mhd.codegen.opencl.reduction import tree_reducer
 from firedrake_mhd.codegen.opencl.work_group import BY_VALUE
-from firedrake_mhd.codegen.par_loop import device_code
+from firedrake_mhd.codegen.par_loop import device_code, sharing_code
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
 
@@ -44,18 +44,12 @@ class OpenCLDevice(Device):
     def __init__(self, comm: MPI.Comm, choice: Choice, plan: GroupPlan) -> None:
         super().__init__(comm)
         self.name, self.lanes = choice.name, plan.lanes
-        self._choice, self._plan = choice, plan
+        self._choice = choice
         self._queue = cl.CommandQueue(_context(choice.device))
         self._allocated = 0
         self._tables: dict[KernelBuilder, dict[str, Buffer]] = {}
         self._halos: dict[int, PackedHalo] = {}
-
-    @property
-    def schedule_key(self) -> Any:
-        return self._plan
-
-    def builder(self, name: str, nodes: int) -> KernelBuilder:
-        return self._plan.builder(name, nodes)
+        self.schedule = plan
 
     def build(self, k: KernelBuilder) -> Any:
         """A kernel's ``pyopencl.Program``, checked against the limits that its driver finds.
@@ -65,7 +59,7 @@ class OpenCLDevice(Device):
         KernelTooLargeError
             On every rank, if it does not suit the device of any.
         """
-        code, program = device_code(k, comm=self.comm), None
+        code, program = device_code(k, comm=sharing_code(k, self.comm)), None
         try:
             program = _program(self._queue.context, code)
             trouble = self._excess(k, cl.Kernel(program, k.program.name))
@@ -83,7 +77,7 @@ class OpenCLDevice(Device):
         batches: int,
         overlap: tuple[int, Exchange] | None = None,
     ) -> Callable[[], None]:
-        parameters = Parameters(k)
+        parameters = Parameters(k, buffers)
         if k not in self._tables:
             tables = k.tables() | {"parameters": parameters.values}
             self._tables[k] = {name: self.array(values) for name, values in tables.items()}
@@ -144,10 +138,10 @@ class OpenCLDevice(Device):
             cl.enqueue_copy(self._queue, values, buffer.memory, src_offset=offset)
         return values
 
-    def exchange(self, forest: Any, halo: slice, level: Buffer) -> Exchange:
+    def exchange(self, forest: Any, halo: slice, register: Buffer) -> Exchange:
         if forest.handle not in self._halos:
             self._halos[forest.handle] = PackedHalo(self, forest, halo)
-        return self._halos[forest.handle].exchange(level)
+        return self._halos[forest.handle].exchange(register)
 
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
         return tree_reducer(self, buffer, rows, first_sum)

@@ -1,4 +1,4 @@
-"""Exchange the halo of a level that lives on a device, moving only what other ranks need."""
+"""Exchange the halo of a register that lives on a device, moving only what other ranks need."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class PackedHalo:
     Parameters
     ----------
     forest
-        A PETSc star forest from whole levels to their slice `halo`.
+        A PETSc star forest from whole registers to their slice `halo`.
     """
 
     def __init__(self, device: Device, forest: Any, halo: slice) -> None:
@@ -41,14 +41,19 @@ class PackedHalo:
         self._buffers = {"roots": device.array(addresses), "packed": device.zeros(len(addresses))}
         self._batches = len(addresses) // LANES
         self._kernel = k = WorkGroupBuilder("pack", LANES, 1)
-        level, root = k.whole_argument("level"), k.cell_argument("roots", 1, integer=True)
-        k.set(k.cell_argument("packed", 1, written=True)[0], level[root[0]])
+        register, root = (
+            k.whole_argument("whole_register"),
+            k.cell_argument("roots", 1, integer=True),
+        )
+        k.set(k.cell_argument("packed", 1, written=True)[0], register[root[0]])
         k.finish()
 
-    def exchange(self, level: Buffer) -> Exchange:
-        """The exchange for one level. Only one may be under way at a time."""
+    def exchange(self, register: Buffer) -> Exchange:
+        """The exchange for one register. Only one may be under way at a time."""
         device, packed = self._device, self._buffers["packed"][: len(self._sent)]
-        pack = device.bind(self._kernel, self._buffers | {"level": level}, self._batches)
+        pack = device.bind(
+            self._kernel, self._buffers | {"whole_register": register}, self._batches
+        )
         arguments = MPI.DOUBLE, self._sent, self._received, MPI.REPLACE
 
         def begin() -> None:
@@ -58,7 +63,7 @@ class PackedHalo:
 
         def end() -> None:
             self._forest.bcastEnd(*arguments)
-            device.write(level[self._halo], self._received)
+            device.write(register[self._halo], self._received)
 
         return _Halves(begin, end)
 

@@ -1,0 +1,1 @@
+"""Problems and reference solutions that only the benchmarks and the tests use."""

@@ -1,0 +1,57 @@
+"""How a term of the equations adds arrays and launches of its own to a back end."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from firedrake_mhd.codegen.device import Exchange
+from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.stage.additions import Variant
+
+Launch = Callable[[], None]
+#: How many batches can run during a halo exchange, and that exchange.
+Overlap = tuple[int, Exchange]
+
+
+class StageCall(NamedTuple):
+    """A stage that a back end is about to compute. Registers are known by their numbers."""
+
+    variant: Variant
+    values: Sequence[float]  #: the rows of `Stage`
+    follows_euler: bool  #: whether there are stages before it, and all are Euler steps
+    start: int
+    source: int
+    target: int
+
+
+class Launcher:
+    """The back end calls these, and each does nothing unless a subclass says so."""
+
+    def start(self, flux: RiemannSolver) -> None:
+        """Once, before any state is loaded. All launchers have then been made."""
+
+    def read_fields(self) -> None:
+        """Evaluate again what user code may have changed."""
+
+    def survey(self, register: int) -> None:
+        """Take note of a state that no step has made."""
+
+    def begin_stage(self, call: StageCall) -> None:
+        """Before each stage."""
+
+    def before_cells(self, variant: Variant, source: int) -> Sequence[Launch]:
+        """Make any arrays that a stage's kernel needs, and give the launches that precede it."""
+        return ()
+
+    def overlap(self, variant: Variant) -> Overlap | None:
+        """If those launches have filled the register's halo: the exchange that takes its place."""
+        return None
+
+
+def in_turn(launches: Sequence[Launch]) -> Launch:
+    """One launch of several."""
+
+    def launch() -> None:
+        for each in launches:
+            each()
+
+    return launch

@@ -1,0 +1,1 @@
+"""The DG operator as parts of kernels: cells, faces, ghosts and geometric terms."""

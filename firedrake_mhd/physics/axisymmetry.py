@@ -1,0 +1,70 @@
+"""What axisymmetry adds to the calculus of the plane. Vectors are ``(r, z, φ)``."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ufl import as_tensor, as_vector, conditional, gt, max_value, min_value
+from ufl.core.expr import Expr
+from ufl.domain import extract_domains
+
+RADIAL, AZIMUTHAL = as_vector([1, 0, 0]), as_vector([0, 0, 1])
+
+
+class Vectors(NamedTuple):
+    """Where the momentum and the field start among some components, if they are there."""
+
+    momentum: int | None = None
+    field: int | None = None
+
+    @property
+    def swirl(self) -> int | None:
+        """The place of ``ρv_φ``."""
+        return None if self.momentum is None else self.momentum + 2
+
+    def turned(self, values: Expr | Sequence) -> Expr:
+        """The derivative by φ of axisymmetric values: that of their unit vectors."""
+        parts: list = [0] * len(values)
+        for first in (first for first in self if first is not None):
+            parts[first], parts[first + 2] = -values[first + 2], values[first]
+        return as_vector(parts)
+
+    def gradient(self, planar: Expr, values: Expr, inverse_radius: Expr) -> Expr:
+        """``[value, axis]`` with the derivative along φ. `inverse_radius` is zero on the axis."""
+        quotient = conditional(gt(inverse_radius, 0), inverse_radius * values, planar[:, 0])
+        return self.with_azimuthal(planar, quotient)
+
+    def with_azimuthal(self, planar: Expr, quotient: Expr) -> Expr:
+        """The same, given the values over r."""
+        turned = self.turned(quotient)
+        return as_tensor([[planar[i, 0], planar[i, 1], turned[i]] for i in range(len(quotient))])
+
+    def geometric_flux(self, flux: Callable[[Expr], Expr]) -> Expr:
+        """G, such that the divergence of a flux is that in the plane plus ``G/r``.
+
+        So ``−G/r`` is the geometric source term. G vanishes on the axis, and in a uniform gas whose
+        flow and field are axial.
+        """
+        return flux(RADIAL) + self.turned(flux(AZIMUTHAL))
+
+
+#: Those of ``(ρ, ρv, B, E)``, and of any system that starts with it.
+STATE_VECTORS = Vectors(momentum=1, field=4)
+
+
+def vectors_among(width: int) -> Vectors:
+    """Those of a flux that is either one number's, or the state's and then any further scalars'."""
+    return STATE_VECTORS if width > 1 else Vectors()
+
+
+class Radius(NamedTuple):
+    """The distance from the axis."""
+
+    value: Expr
+    noise: Expr  #: a point that is closer than this is on the axis
+
+    def divide(self, scalar: Expr) -> Expr:
+        """``scalar/r``, which on the axis is the derivative by r."""
+        slope = scalar.dx(0) if extract_domains(scalar) else 0
+        # A conditional would be tested a little inside its cell, like those of the user's data.
+        is_off = min_value(max_value(self.value / self.noise - 1, 0), 1)
+        return is_off * scalar / max_value(self.value, self.noise) + (1 - is_off) * slope

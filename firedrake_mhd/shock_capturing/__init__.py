@@ -1,0 +1,1 @@
+"""The default scheme's artificial viscosity and local bounds, as operations of a stage."""

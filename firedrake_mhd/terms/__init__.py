@@ -1,0 +1,1 @@
+"""What a run adds to the ideal equations. Each folder holds all of one term."""

@@ -1,0 +1,300 @@
+"""The first of diffusion's two passes, between which each face's two sides learn of each other.
+
+It takes the gradient, and leaves the divergence of its flux within the cell, and the cell's half
+of the flux through its faces.
+"""
+
+from functools import partial, reduce
+
+import numpy as np
+from ufl import as_tensor, as_vector, conditional, dot, gt, lt, max_value, min_value, outer, sqrt
+from ufl.core.expr import Expr
+
+from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
+from firedrake_mhd.codegen.kernel import Kernel
+from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.discretisation.cell import Cell
+from firedrake_mhd.discretisation.geometric_source import GeometricSource
+from firedrake_mhd.discretisation.products import multiply
+from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.meshes import gradients
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.stability import DECAY_LIMIT
+from firedrake_mhd.physics.equations import pad
+from firedrake_mhd.problem.point_expression import PointExpression
+from firedrake_mhd.terms.diffusion import heat_limits
+from firedrake_mhd.terms.diffusion.boundary_values import is_open
+from firedrake_mhd.terms.diffusion.fluxes import (
+    DiffusiveFlux,
+    jump_coefficients,
+    squared_along_field,
+)
+from firedrake_mhd.terms.diffusion.heat_limiter import extremes_report, inherited_range
+from firedrake_mhd.terms.diffusion.records import (
+    EVALUATION,
+    DiffusionReport,
+    Evaluation,
+    face_columns,
+    geometric_rows,
+    inner_rows,
+)
+from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp, coefficients_between
+
+
+def record_rows(d: Discretisation, set_up: DiffusionSetUp, cells: np.ndarray) -> np.ndarray:
+    """``[cell, row]``: ``1/h²``, its factor along B, which faces are open, and the fields."""
+    masks = [b.faces[cells] for b in set_up.boundaries if is_open(b.condition)]
+    fields = set_up.coefficients.field_values(d.degree, d.cell.nodes, cells)
+    sizes = np.column_stack([gradients.inverse_areas(d), gradients.along_factors(d)])
+    parts = [sizes[cells], *([sum(masks)] if masks else [])]
+    return np.hstack([*parts, fields.reshape(len(cells), fields.shape[1] * fields.shape[2])])
+
+
+def first_pass_kernel(scheme: Scheme, set_up: DiffusionSetUp) -> Kernel:
+    """That of a problem."""
+    has_open_faces = any(is_open(b.condition) for b in set_up.boundaries)
+    rule, is_balanced = set_up.coefficients.frozen, set_up.has_equilibrium
+    return scheme.over_cells(first_pass, set_up.flux, rule, has_open_faces, is_balanced)
+
+
+def first_pass(
+    k: KernelBuilder,
+    scheme: Scheme,
+    flux: DiffusiveFlux,
+    coefficients: PointExpression,
+    has_open_faces: bool,
+    has_equilibrium: bool,
+) -> None:
+    """Fill ``inner_rates`` and ``outgoing``, and report."""
+    cell = _FirstPass(k, scheme, flux, coefficients, has_open_faces)
+    is_first, inherits = (gt(EVALUATION[flag.value], 0) for flag in Evaluation)
+    cell.read_nodes()
+    cell.read_faces()
+    cell.measure()
+    cell.differentiate()
+    cell.send(inherits, has_equilibrium)
+    if cell.geometry.is_axisymmetric:
+        cell.take_geometric_source()
+        if flux.mixes_at_nulls(cell.reference):
+            cell.mix_at_nulls()
+    cell.take_divergence()
+    cell.report_stiffness(is_first)
+
+
+class _FirstPass(Cell):
+    """One array holds the gradient and later its flux, then half of each jump, then the values."""
+
+    def __init__(
+        self,
+        k: KernelBuilder,
+        scheme: Scheme,
+        flux: DiffusiveFlux,
+        coefficients: PointExpression,
+        has_open_faces: bool,
+    ) -> None:
+        super().__init__(k, scheme)
+        self.flux, self._rule, self._has_open_faces = flux, coefficients, has_open_faces
+        reference, nodes = self.reference, self.nodes
+        first_field = 2 + self._has_open_faces * reference.face_count
+        field_count = self._rule.field_count
+        self._record = k.cell_argument("record", first_field + nodes * field_count)
+        self._fields = self._record.view(first_field, field_count) if field_count else None
+        self._inner_rates = k.cell_argument(
+            "inner_rates", inner_rows(scheme.shape, flux), written=True
+        )
+        columns, points = face_columns(flux), reference.face_point_count
+        self._outgoing = k.cell_argument("outgoing", points * columns, written=True).view(
+            0, columns
+        )
+
+        self._fluxes = k.shared((reference.dimension + 1) * nodes + points, flux.columns)
+        self._slopes = self._fluxes.part(0, flux.width)
+        self._half_jumps = self._slopes.from_row(reference.dimension * nodes)
+        self._values = self._half_jumps.from_row(points)
+        self._coefficients = k.shared(nodes, len(flux.terms))
+        self._highest = [k.reduction(MAX) for _ in flux.terms]
+        self._negative, self._checksum = k.reduction(MAX), k.reduction(SUM)
+        self._thinnest = k.reduction(MIN)
+        self._along_field = [k.reduction(MAX) for _ in reference.directions if flux.follows_field]
+        if self._rule.reads_state:
+            self._jump_coefficients = k.shared(points, len(flux.terms))
+        if flux.heat is not None:
+            self._coldest, self._hottest = k.reduction(MIN), k.reduction(MAX)
+            self._mean_temperature = k.reduction(SUM)
+
+    def read_nodes(self) -> None:
+        k, flux = self.k, self.flux
+        with k.each(self.nodes) as n:
+            state, values = self.state_at(n), flux.values(self.state_at(n))
+            fields = self._fields[n] if self._fields else None
+            coefficients = k.variable(self._rule(self.current[n], fields=fields))
+            negative = [conditional(lt(c, 0), i + 1.0, 0.0) for i, c in enumerate(coefficients)]
+            found = dict(zip(self._highest, coefficients, strict=True))
+            found |= {self._negative: reduce(max_value, negative), self._thinnest: state.density}
+            found[self._checksum] = sum(coefficients)
+            if flux.heat is not None:
+                found[self._coldest] = found[self._hottest] = values[flux.heat]
+                found[self._mean_temperature] = self.geometry.weight(n) * values[flux.heat]
+            if flux.follows_field:
+                axes = self.geometry.gradients(n, self.reference.directions)
+                squares = (squared_along_field(state, axis) for axis in axes)
+                found |= dict(zip(self._along_field, squares, strict=True))
+            k.accumulate(found, also={self._values[n]: values, self._coefficients[n]: coefficients})
+
+    def read_faces(self) -> None:
+        k, flux = self.k, self.flux
+        with k.each(self.reference.face_point_count) as j:
+            n, other = self.node_at(j), self.equations.state(self.behind(j))
+            half_jump = 0.5 * (flux.values(other) - self._values[n])
+            between = self._values[n] + half_jump
+            found, stored = {self._thinnest: other.density}, {self._half_jumps[j]: half_jump}
+            if flux.heat is not None:
+                found[self._coldest] = found[self._hottest] = between[flux.heat]
+            if self._rule.reads_state:
+                fields = self._fields[n] if self._fields else None
+                on_face = coefficients_between(flux, self._rule, self.state_at(n), between, fields)
+                found |= dict(zip(self._highest, on_face, strict=True))
+                stored[self._jump_coefficients[j]] = jump_coefficients(
+                    self._coefficients[n], on_face
+                )
+            k.accumulate(found, also=stored)
+            k.prefetch(self._outgoing[j])
+
+    def measure(self) -> None:
+        """Find each term's ``1/h²``, which for some is that along B."""
+        whole = along = self._record[0]
+        if self.flux.follows_field:
+            along = self._record[1] * gradients.inverse_area_along(
+                self.reference, self._along_field
+            )
+            along = self.k.variable(min_value(along, whole))
+        self._inverse_areas = [along if term.along_field else whole for term in self.flux.terms]
+        self._stiffest = [c * a for c, a in zip(self._highest, self._inverse_areas, strict=True)]
+        scale = gradients.stiffness(self.reference) / DECAY_LIMIT
+        self._conductance = scale * self.flux.conductivity(self._stiffest)
+
+    def differentiate(self) -> None:
+        """Along the reference axes, and then along the mesh's."""
+        k, reference, size = self.k, self.reference, self.reference.dimension
+        matrix = gradients.lifted_derivatives(reference)
+        if (nodes := reference.mirror) is not None:
+            mirror = np.concatenate([axis * self.nodes + nodes for axis in (1, 0, 2)[:size]])
+            multiply(k, np.concatenate(matrix), self._half_jumps, self._slopes, mirror=mirror)
+        else:
+            for axis, rows in enumerate(matrix):
+                multiply(k, rows, self._half_jumps, self._slopes.from_row(axis * self.nodes))
+        with k.each(self.nodes) as n:
+            slopes = [self._slopes[r * self.nodes + n] for r in range(size)]
+            axes = self.geometry.gradients(n, np.eye(size))
+            gradient = dot(as_tensor(slopes).T, as_tensor(axes))
+            k.update({slope: gradient[:, axis] for axis, slope in enumerate(slopes)})
+            k.prefetch(self._inner_rates.view(0, self.flux.columns)[n])
+
+    def send(self, inherits: Expr, has_equilibrium: bool) -> None:
+        """Half of this side's flux at each face point, times the area."""
+        k, flux, reference, geometry = self.k, self.flux, self.reference, self.geometry
+        if flux.heat is not None:
+            # The stages of RKL2 overshoot, and would wear away a range of their own.
+            own = as_vector([max_value(self._coldest, 0), self._hottest])
+            inherited = inherited_range(self)
+            if has_equilibrium:
+                # Its rate was recorded under its own range, and cancels under no wider one.
+                inherited = as_vector(
+                    [min_value(max_value(t, inherited[0]), inherited[1]) for t in own]
+                )
+            coldest, hottest = k.variable(conditional(inherits, inherited, own))
+            spares = self._mean_temperature - coldest, hottest - self._mean_temperature
+            pairs = zip(self._highest, self._inverse_areas, strict=True)
+            transfers = k.variable(as_vector([c * sqrt(a) for c, a in pairs]))
+            k.set(self._inner_rates[self.nodes * flux.columns], self._conductance)
+        with k.each(reference.face_point_count) as j:
+            n, half_jump = self.node_at(j), self._half_jumps[j]
+            gradient, (normal, area) = self._gradient(n), geometry.face(j)
+            slope = area * geometry.inverse_jacobian(n) * half_jump
+            extra, state = gradients.penalty(reference) * slope, self.state_at(n)
+            if self._has_open_faces:
+                faces = k.table(np.arange(reference.face_point_count) // reference.points_per_face)
+                extra -= self._record[2 + k.index(faces[j])] * dot(gradient, normal)
+            gradient += outer(extra, normal)
+            half = flux(self._coefficients[n], state, gradient, 0.5 * area * normal)
+            if self._rule.reads_state:
+                of_jump = outer(gradients.jump_weight(reference) * slope, normal)
+                half += flux(self._jump_coefficients[j], state, of_jump, 0.5 * area * normal)
+            # Work on the other side's values makes the heat that each cell gains a sum of squares.
+            carried = flux.carried(half, self._values[n] + 2 * half_jump)
+            limits = []
+            if flux.heat is not None:
+                transfer = area * flux.transfer(transfers, state, normal)
+                limits = [heat_limits.allowance(transfer, s, reference.degree) for s in spares]
+                limits += [coldest, hottest]
+            k.set(self._outgoing[j], as_vector([*carried, *limits]))
+            # The addresses that follow this batch's are the next one's.
+            k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
+            geometry.prefetch(j)
+
+    def take_geometric_source(self) -> None:
+        with self.k.scope():
+            geometric = GeometricSource(self.k, self.geometry, self.flux.columns, self.flux.vectors)
+            geometric.take_flux(lambda n: partial(self._carried, n))
+            geometric.save(geometric_rows(self._inner_rates, self.nodes, self.flux.columns))
+
+    def mix_at_nulls(self) -> None:
+        """Add the `null_mixing` to the geometric source, which is taken off the rates."""
+        k, heat = self.k, self.flux.heat
+        weakest, strongest, nearest = k.reduction(MIN), k.reduction(MAX), k.reduction(MIN)
+        with k.each(self.nodes) as n:
+            found = dict.fromkeys((weakest, strongest), self.state_at(n).magnetic_pressure)
+            k.accumulate(found | {nearest: self.geometry.radial(n).inverse_radius})
+        rate = heat_limits.null_mixing(self._conductance, weakest, strongest, self.reference.degree)
+        rate = k.variable(conditional(gt(nearest, 0), 0.0, rate))
+        rows = geometric_rows(self._inner_rates, self.nodes, self.flux.columns)
+        with k.each(self.nodes) as n:
+            excess = self._values[n, heat] - self._mean_temperature
+            k.set(rows[n, heat], rows[n, heat] + rate * excess)
+
+    def take_divergence(self) -> None:
+        k, flux, size = self.k, self.flux, self.reference.dimension
+        with k.each(self.nodes) as n:
+            metric = enumerate(self.geometry.metric(n))
+            k.update({self._fluxes[r * self.nodes + n]: self._carried(n, m) for r, m in metric})
+            k.prefetch(self.own.view(self.register_rows, self.size)[n])
+        rates = self._inner_rates.view(0, flux.columns)
+        within, axes = slice(size * self.nodes), self.reference.divergence_axes
+        multiply(
+            k,
+            self.reference.divergence[:, within],
+            self._fluxes,
+            rates,
+            axes[within],
+            self.reference.mirror,
+        )
+
+    def report_stiffness(self, is_first: Expr) -> None:
+        report = self.k.cell_argument("diffusion_report", len(DiffusionReport), written=True)
+        diffusivities = self.flux.diffusivities(self._stiffest, self._thinnest, self.equations.eos)
+        rate = gradients.stiffness(self.reference) * reduce(max_value, diffusivities)
+        at_start = {
+            DiffusionReport.FIRST_RATE: rate,
+            DiffusionReport.NEGATIVE: self._negative,
+            DiffusionReport.CHECKSUM: self._checksum,
+        }
+        if self.flux.uses_extremes(self.reference):
+            at_start |= extremes_report(self._coldest, self._hottest)
+        rows = {
+            report[r.value]: conditional(is_first, v, report[r.value]) for r, v in at_start.items()
+        }
+        highest = report[DiffusionReport.RATE.value]
+        self.k.update(rows | {highest: conditional(is_first, rate, max_value(highest, rate))})
+
+    def _carried(self, n: Scalar, direction: Expr) -> Expr:
+        through = self.flux(self._coefficients[n], self.state_at(n), self._gradient(n), direction)
+        return self.flux.carried(through, self._values[n])
+
+    def _gradient(self, n: Scalar) -> Expr:
+        """``[value, axis]``, with three axes."""
+        slopes = [self._slopes[axis * self.nodes + n] for axis in range(self.reference.dimension)]
+        planar = as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
+        if not self.geometry.is_axisymmetric:
+            return planar
+        inverse_radius = self.geometry.radial(n).inverse_radius
+        return self.flux.vectors.gradient(planar, self._values[n], inverse_radius)

@@ -1,0 +1,186 @@
+"""The weak forms of diffusion, which specify it: the kernels agree with them to round-off.
+
+This is the local DG method with centred fluxes and a penalty. As in `forms`, whatever is not a
+polynomial is evaluated at nodes alone.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import as_tensor, as_vector, dot, grad, inner, max_value, min_value, outer
+from ufl.core.expr import Expr
+
+from firedrake_mhd.forms import Quadrature, WeakDivergence
+from firedrake_mhd.meshes import gradients
+from firedrake_mhd.meshes.spaces import interpolated, nodal_space
+from firedrake_mhd.physics.equations import State, pad
+from firedrake_mhd.problem import Problem
+from firedrake_mhd.terms.diffusion.boundary_values import BoundaryValues, is_open
+from firedrake_mhd.terms.diffusion.fluxes import jump_coefficients
+from firedrake_mhd.terms.diffusion.heat_forms import HeatLimits
+from firedrake_mhd.terms.diffusion.set_up import (
+    DiffusionSetUp,
+    boundary_values_of,
+    coefficients_between,
+)
+
+
+class LiftedGradient(WeakDivergence):
+    """``∫ ∇w φ dx + ∮ (w* − w) n φ ds`` on the reference cell, with the mean ``w*`` between cells.
+
+    Parameters
+    ----------
+    values
+        ``w``, whose derivatives make the `result`, one reference axis after another.
+    boundary_values
+        Each gives ``w*`` on a boundary, from its normal.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: fd.Function,
+        boundary_values: Sequence[Callable[[Expr], BoundaryValues]],
+    ) -> None:
+        d, width = problem.discretisation, len(values)
+        q, size = Quadrature(d), d.cell.dimension
+        self._updates, self.result = [], fd.Function(nodal_space(d.mesh, d.degree, size * width))
+        phi = fd.TestFunction(self.result.function_space())
+        to_reference = q.jacobian / q.determinant
+        normal = dot(ufl.FacetNormal(d.mesh), to_reference)
+
+        def flat(matrix: Expr) -> Expr:
+            return as_vector([matrix[i, r] for r in range(size) for i in range(width)])
+
+        half_jump = (values("-") - values("+")) / 2
+        lifted = sum(
+            sign * inner(flat(outer(half_jump, normal(side))), phi(side))
+            for side, sign in (("+", 1), ("-", -1))
+        )
+        faces = [
+            (flat(outer(held(q.face_normal()[0]).values - values, normal)), q.ds(label), False)
+            for boundary, held in zip(problem.boundaries, boundary_values, strict=True)
+            for label in boundary.ids
+        ]
+        between = [fd.dS(d.mesh, degree=2 * d.degree)] if q.interpolates else q.dS
+        if q.interpolates and faces:
+            faces = self._face_interpolants(d, faces, size * width)[1:]
+        self.form = sum(lifted * measure for measure in between)
+        self.form += sum(inner(value, phi) * measure for value, measure, _ in faces)
+        if d.degree:
+            self.form += inner(flat(dot(grad(values), to_reference)), phi) * q.dx
+        self._prepare(d, partial(np.matmul, np.linalg.inv(d.cell.mass)))
+
+
+class DiffusiveRate(WeakDivergence):
+    """Minus the divergence of the diffusive flux, which is made from the `LiftedGradient`.
+
+    Through a face passes the mean of its two sides' fluxes, with a penalty for the jump added to
+    each side's gradient. `solve` gives the rates of all components.
+
+    Attributes
+    ----------
+    heat
+        The `HeatLimits`, with conduction.
+    """
+
+    def __init__(self, problem: Problem, set_up: DiffusionSetUp, u: fd.Function) -> None:
+        self._problem, self._u, self._set_up = problem, u, set_up
+        d, flux = problem.discretisation, set_up.flux
+        q, size, width = Quadrature(d), d.cell.dimension, flux.width
+
+        def nodal(components: int | None = None) -> fd.Function:
+            return fd.Function(nodal_space(d.mesh, d.degree, components))
+
+        self._values, self._coefficients = nodal(width), nodal(len(flux.terms))
+        count = self._set_up.coefficients.field_count
+        self._fields = nodal(count) if count else None
+        self._boundary_values = [
+            partial(boundary_values_of, flux, b.ghost, u) for b in set_up.boundaries
+        ]
+        self.heat = None
+        if flux.heat is not None:
+            self.heat = HeatLimits(problem, set_up, u, self._boundary_values)
+        self._lifted = LiftedGradient(problem, self._values, self._boundary_values)
+        slopes = as_tensor(
+            [[self._lifted.result[r * width + i] for r in range(size)] for i in range(width)]
+        )
+        gradient = dot(slopes, q.metric) / q.determinant
+        self._gradient = as_tensor([pad(gradient[i, :]) for i in range(width)])
+        if d.axisymmetry:
+            self._gradient = flux.vectors.gradient(self._gradient, self._values, d.inverse_radius())
+
+        def carried(state: State, direction: Expr) -> Expr:
+            through = flux(self._coefficients, state, self._gradient, direction)
+            return flux.carried(through, self._values)
+
+        # A face's flux needs more than two states, so `_face_terms` does without a function.
+        super().__init__(problem, u, carried, carried, flux.columns, flux.vectors)  # type: ignore[arg-type]
+
+    def update(self) -> None:
+        """Find the gradient of the current state, and whatever else `form` reads."""
+        diffusion, state = self._set_up, self._problem.equations.state(self._u)
+        self._values.interpolate(diffusion.flux.values(state))
+        self._coefficients.interpolate(diffusion.coefficients(self._u))
+        if self._fields is not None:
+            self._fields.interpolate(diffusion.coefficients.fields())
+        self._lifted.solve()
+        if self.heat:
+            self.heat.look(self._values, self._coefficients)
+        super().update()
+
+    def solve(self) -> fd.Function:
+        """A new function of the rates."""
+        carried, equations = super().solve(), self._problem.equations
+        if self.heat:
+            self.heat.share(carried)
+        return interpolated(equations.rate(self._set_up.flux.rate(carried)), self._problem.space)
+
+    def _face_terms(self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: Any) -> list:
+        d, diffusion, w = problem.discretisation, self._set_up, self._values
+        flux, state_of = diffusion.flux, problem.equations.state
+        # Jᵀn is the reference normal, whose largest entry is 1, times the cell's height.
+        height = reduce(max_value, map(abs, dot(ufl.FacetNormal(d.mesh), q.jacobian)))
+
+        def own_flux(side: str | None, other: Expr, is_open: bool = False) -> Expr:
+            """Out of one side, given the values on the face."""
+            parts = self._coefficients, u, self._gradient, height, w
+            coefficients, inside, gradient, across, own = (p(side) if side else p for p in parts)
+            (normal, area), state = q.face_normal(side), state_of(inside)
+            slope = area / across * (other - own)
+            extra = gradients.penalty(d.cell) * slope
+            if is_open:
+                extra -= dot(gradient, normal)
+            through = flux(coefficients, state, gradient + outer(extra, normal), normal)
+            if diffusion.coefficients.frozen.reads_state:
+                fields = self._fields(side) if side and self._fields is not None else self._fields
+                between = coefficients_between(flux, diffusion.coefficients, state, other, fields)
+                of_jump = outer(gradients.jump_weight(d.cell) * slope, normal)
+                through += flux(jump_coefficients(coefficients, between), state, of_jump, normal)
+            return through
+
+        def limited(carried: Expr, *sides: str | None) -> Expr:
+            if self.heat is None:
+                return carried
+            own, *others = (self.heat.allowances(q.face_normal(s)[0], s) for s in sides)
+            for outward, inward in others:
+                own = min_value(own[0], inward), min_value(own[1], outward)
+            return flux.limited(carried, *own)
+
+        plus, minus = (
+            flux.carried(own_flux(side, (w(other) + w(side)) / 2), w(other))
+            for side, other in ("+-", "-+")
+        )
+        crossing = limited((plus - minus) / 2, "+", "-")
+        faces = [(q.face_normal("+")[1] * crossing, measure, True) for measure in q.dS]
+        normal, area = q.face_normal()
+        for boundary, values_at in zip(problem.boundaries, self._boundary_values, strict=True):
+            held, passes = values_at(normal)
+            leaving = dot(passes, own_flux(None, held, is_open(boundary.condition)))
+            leaving = limited(flux.carried(leaving, held), None)
+            faces += [(area * leaving, q.ds(label), False) for label in boundary.ids]
+        return self._face_interpolants(d, faces, flux.columns) if q.interpolates else faces

@@ -1,0 +1,65 @@
+"""What diffusion's kernels read and write, beside the state."""
+
+from enum import IntEnum
+
+from firedrake_mhd.codegen.parameters import Parameter
+from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.meshes.geometry_record import CellShape
+from firedrake_mhd.terms.diffusion.fluxes import DiffusiveFlux
+from firedrake_mhd.time_stepping.rkl2 import SuperStage
+
+DIFFUSION = "diffusion"
+
+
+class DiffusionReport(IntEnum):
+    """The rows of what a cell has to say about diffusion. All but the last combine by maximum."""
+
+    FIRST_RATE = 0  #: at which the stiffest mode decays, at the step's start
+    RATE = 1  #: the same, at its highest during the step
+    NEGATIVE = 2  #: the number, from 1, of a term whose coefficient is negative at the start
+    BEND = 3  #: the squared distance of a super-step's path from a straight line
+    VARIATION = 4  #: the squared size of what there is to diffuse
+    INVERSE_COLDEST = 5  #: one over the least T at the start, on boundaries too
+    HOTTEST = 6
+    CHECKSUM = 7  #: of the coefficients at the start
+
+
+class Evaluation(IntEnum):
+    """The components of the parameter that says where in a step diffusion is evaluated."""
+
+    FIRST = 0  #: at the step's start
+    INHERITS = 1  #: within a super-step, which hands on each cell's range of temperature
+
+
+EVALUATION = Parameter("evaluation", (len(Evaluation),))
+WEIGHTS = Parameter("super_stage", (len(SuperStage),))
+#: The least and the greatest T of the whole mesh.
+EXTREMES = Parameter("temperature_extremes", (2,))
+
+
+class HeatColumn(IntEnum):
+    """What follows the flux at a face point, if heat is conducted."""
+
+    OUTWARD = 0  #: the most heat that may leave this side
+    INWARD = 1  #: the most that may enter it
+    COLDEST = 2  #: the least temperature of its cell
+    HOTTEST = 3
+
+
+def face_columns(flux: DiffusiveFlux) -> int:
+    """How many values one side keeps at a face point."""
+    return flux.columns + (0 if flux.heat is None else len(HeatColumn))
+
+
+def inner_rows(shape: CellShape, flux: DiffusiveFlux) -> int:
+    """How many values the first pass leaves in a cell: its nodes' rates, then its conductance.
+
+    In cylindrical coordinates, its `GeometricSource` follows.
+    """
+    nodes, columns = shape.cell.node_count, flux.columns
+    return nodes * columns + 1 + (nodes + 1) * columns * shape.is_axisymmetric
+
+
+def geometric_rows(inner: Array, nodes: int, columns: int) -> Array:
+    """Those last ones."""
+    return inner.view(nodes * columns + 1, columns)

@@ -1,0 +1,178 @@
+"""A problem and its terms, put together from what the user gives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from firedrake import Constant, Function
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.spaces import nodal_space
+from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.primitive import Primitive, completed_by
+from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.axis import require_axis
+from firedrake_mhd.problem.boundary_checks import check_walls
+from firedrake_mhd.problem.boundary_faces import assign_boundaries
+from firedrake_mhd.problem.expressions import Time
+from firedrake_mhd.problem.far_field import FarField
+from firedrake_mhd.problem.initial import choose_floors, initial_state, mean_drift
+from firedrake_mhd.terms.base import Term
+from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp, checked_diffusion
+from firedrake_mhd.terms.diffusion.term import Diffusion
+from firedrake_mhd.terms.sources.term import Sources, checked_sources
+from firedrake_mhd.terms.tracers.equations import with_tracers
+from firedrake_mhd.terms.tracers.initial import initial_tracers
+from firedrake_mhd.terms.tracers.ranges import TracerRanges
+from firedrake_mhd.terms.tracers.term import TracerData, TracerTerm
+from firedrake_mhd.terms.well_balancing.budget import FluxTerm, checked_equilibrium
+from firedrake_mhd.terms.well_balancing.term import Equilibrium, WellBalancing
+
+#: Gives the equilibrium of a problem, under its sources and its terms with fluxes of their own.
+FindEquilibrium = Callable[[Problem, Sources | None, Sequence[FluxTerm]], Equilibrium]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """All that a run takes from its initial data, or from a checkpoint.
+
+    Attributes
+    ----------
+    state
+        ``(ρ, ρv, B, E)``, which becomes the run's own.
+    auxiliary
+        Values to start from, by name. Any other auxiliary field starts at zero.
+    outside, holds_outside
+        The gas from which the `FarField` is chosen, and whether it may be held there.
+    """
+
+    state: Function
+    floors: Floors
+    drift: float
+    outside: Function
+    holds_outside: bool = True
+    t: float = 0.0
+    auxiliary: Mapping[str, Function] = field(default_factory=dict)
+    tracers: TracerData | None = None
+    equilibrium: FindEquilibrium | None = None
+
+
+def initial_start(
+    d: Discretisation,
+    equations: IdealMHD,
+    entropy_filter: EntropyFilter,
+    initial: Primitive,
+    equilibrium: Primitive | None,
+) -> Start:
+    """What stays fixed during a run is taken from its equilibrium, or else its initial data."""
+    state = background = initial_state(d, equations, initial)
+    floors, find = choose_floors(d, equations, state, entropy_filter), None
+    if equilibrium is not None:
+        background = initial_state(d, equations, equilibrium, "equilibrium")
+
+        def find(problem: Problem, *terms: Any) -> Equilibrium:
+            given = completed_by(equilibrium, initial)
+            return checked_equilibrium(problem, given, background, *terms)
+
+    return Start(
+        state=state,
+        floors=floors,
+        drift=mean_drift(d, background),
+        outside=background,
+        tracers=initial_tracers(d, initial, state),
+        equilibrium=find,
+    )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Model:
+    """The ideal problem, each further term or ``None``, and the ``Function``s that are evolved."""
+
+    problem: Problem
+    state: Function
+    auxiliary: Mapping[str, Function]
+    diffusion: Diffusion | None
+    sources: Sources | None
+    tracers: TracerTerm | None
+    well_balancing: WellBalancing | None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """In the order in which a stage takes their operations."""
+        return tuple(
+            filter(None, (self.diffusion, self.sources, self.tracers, self.well_balancing))
+        )
+
+    @property
+    def evolved(self) -> tuple[Function, ...]:
+        """In the order of the equations' components, as back ends load and store them."""
+        further = (function for term in self.terms for function in term.fields)
+        return self.state, *self.auxiliary.values(), *further
+
+    def take_background(self) -> None:
+        """Choose the drift and the far field anew, for initial data that the user has changed."""
+        problem = self.problem
+        problem.equations.drift.assign(mean_drift(problem.discretisation, self.state))
+        if problem.far_field:
+            problem.far_field.take(self.state)
+
+
+def build_model(
+    d: Discretisation,
+    equations: IdealMHD,
+    entropy_filter: EntropyFilter,
+    start: Start,
+    *,
+    boundaries: Any,
+    sources: Any,
+    diffusion: Any,
+) -> Model:
+    """Check the user's code, and join it to the gas's `equations`."""
+    time, is_steady = Time(), Constant(0.0) if start.equilibrium else None
+    equations.drift.assign(start.drift)
+    if data := start.tracers:
+        ranges = TracerRanges(data.ranges, data.linked)
+        equations = with_tracers(equations, tuple(data.masses), ranges.bounds)
+    summed = Sources(given, d, equations, time) if (given := checked_sources(sources)) else None
+    source, made = (summed.total, summed.by_name) if summed else (None, None)
+    tracers = TracerTerm(data, ranges, start.state, made) if data else None
+
+    conditions = {} if boundaries is None else boundaries
+    sides, far_field = assign_boundaries(conditions, d, equations, time, is_steady), None
+    require_axis(d, sides)
+    if any(side.is_open for side in sides):
+        fractions = list(tracers.outside.values()) if tracers else []
+        far_field = FarField(d, sides, equations, source, fractions)
+        far_field.take(start.outside, hold=start.holds_outside, is_steady=is_steady is not None)
+    problem = Problem(
+        discretisation=d,
+        equations=equations,
+        entropy_filter=entropy_filter,
+        floors=start.floors,
+        time=time,
+        boundaries=sides,
+        far_field=far_field,
+        is_steady=is_steady,
+    )
+    check_walls(problem, start.t)
+
+    kinds = checked_diffusion(diffusion, problem)
+    diffusive = Diffusion(DiffusionSetUp(kinds, problem)) if kinds else None
+    well_balancing = None
+    if start.equilibrium:
+        equilibrium = start.equilibrium(problem, summed, [diffusive] if diffusive else [])
+        rates = [term.name for term in (summed, diffusive) if term]
+        well_balancing = WellBalancing(equilibrium, rates)
+    auxiliary = {name: Function(nodal_space(d.mesh, d.degree)) for name in equations.auxiliary}
+    for name in auxiliary.keys() & start.auxiliary.keys():
+        auxiliary[name].dat.data_wo[:] = start.auxiliary[name].dat.data_ro
+    return Model(
+        problem=problem,
+        state=start.state,
+        auxiliary=auxiliary,
+        diffusion=diffusive,
+        sources=summed,
+        tracers=tracers,
+        well_balancing=well_balancing,
+    )

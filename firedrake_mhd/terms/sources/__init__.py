@@ -1,0 +1,1 @@
+"""Gravity, and the source terms that users write."""

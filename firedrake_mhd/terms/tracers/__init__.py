@@ -1,0 +1,1 @@
+"""Passive scalars: mass fractions that move with the gas."""

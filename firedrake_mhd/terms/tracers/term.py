@@ -1,0 +1,122 @@
+"""A run's tracers, as the ``Function``s that users and checkpoints see."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from firedrake_mhd.backends.fused import FusedBackend
+from firedrake_mhd.backends.launcher import Launcher
+from firedrake_mhd.meshes.spaces import interpolated
+from firedrake_mhd.physics.primitive import Tracers
+from firedrake_mhd.problem.expressions import PointFunction
+from firedrake_mhd.runtime.signals import completed
+from firedrake_mhd.stage.additions import Additions, Variant
+from firedrake_mhd.terms.base import Term
+from firedrake_mhd.terms.tracers.launcher import TracerLauncher
+from firedrake_mhd.terms.tracers.limiter import carry_tracers, limit_tracers
+from firedrake_mhd.terms.tracers.ranges import TracerRanges
+
+
+@dataclass(frozen=True)
+class TracerData:
+    """What a run's tracers start from.
+
+    Attributes
+    ----------
+    masses
+        ``ρc`` by name.
+    ranges
+        ``[tracer, end]``: the least and the greatest c that each has been given.
+    linked
+        The places of those that are limited together.
+    outside
+        Each c in the far field, unless that is the present one.
+    """
+
+    masses: Mapping[str, Function]
+    ranges: np.ndarray
+    linked: Sequence[int]
+    outside: Mapping[str, Function] | None = None
+
+
+class TracerTerm(Term):
+    """Their flux is part of the equations. This adds their limiter, and keeps their masses.
+
+    Parameters
+    ----------
+    state
+        The gas, whose density user code may change.
+    made
+        The sum of the sources that make or destroy tracers, if there are any.
+
+    Attributes
+    ----------
+    fractions
+        Each tracer's ``c``, as a UFL expression that writing to the state does not change.
+    outside
+        Each c in the far field.
+    """
+
+    def __init__(
+        self, data: TracerData, ranges: TracerRanges, state: Function, made: PointFunction | None
+    ) -> None:
+        self.masses = {name: mass.copy(deepcopy=True) for name, mass in data.masses.items()}
+        self.fields, self.ranges = tuple(self.masses.values()), ranges
+        self._state, self._made = state, made
+        self._carrier = Function(self.fields[0].function_space())
+        self.fractions = Tracers({name: f / self._carrier for name, f in self.masses.items()})
+        self.after_store()
+        self._note_sources()
+        self.outside = data.outside or self._frozen_fractions()
+
+    def additions(self, variant: Variant) -> Additions:
+        return Additions(around_mass_transfer=(carry_tracers,), after_filter=(limit_tracers,))
+
+    def launcher(self, backend: FusedBackend) -> Launcher:
+        return TracerLauncher(self.ranges, backend)
+
+    def after_store(self) -> None:
+        self._carrier.dat.data_wo[:] = self._state.dat.data_ro[:, 0]
+
+    def before_load(self) -> None:
+        self._keep_fractions()
+        self._note_sources()
+
+    def _frozen_fractions(self) -> dict[str, Function]:
+        """The `fractions` as they are now."""
+        space = self._carrier.function_space()
+        return {name: interpolated(c, space) for name, c in self.fractions.items()}
+
+    def reached_ranges(self) -> np.ndarray:
+        """``[tracer, end]``: the given ranges, and how far a source has gone beyond. Collective."""
+        values = [c.dat.data_ro for c in self._frozen_fractions().values()]
+        highest = np.array([[(s * c).max(initial=-np.inf) for s in (-1, 1)] for c in values])
+        self._carrier.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
+        return self.ranges.reached(highest * [-1, 1])
+
+    def _keep_fractions(self) -> None:
+        """Where user code has changed the density, change each tracer's mass with it."""
+        old, new = self._carrier.dat.data, self._state.dat.data_ro[:, 0]
+        # A density that is about to be refused must not cost the fractions.
+        changed = (new != old) & np.isfinite(new) & (new > 0)
+        arrays = [mass.dat.data for mass in self.fields]
+        values = [mass[changed] * (new[changed] / old[changed]) for mass in arrays]
+
+        def assign() -> None:
+            for array, part in zip([*arrays, old], [*values, new[changed]], strict=True):
+                array[changed] = part
+
+        completed(assign)
+
+    def _note_sources(self) -> None:
+        """Tell the ranges which tracers a source changes, with the ``Constant``s as they are."""
+        if self._made is None:
+            return
+        has_source = ~self._made.zeros()[-len(self.fields) :]
+        if (has_source != self.ranges.has_source).any():
+            reached = self.reached_ranges()
+            self.ranges.has_source = has_source
+            self.ranges.widen(reached)

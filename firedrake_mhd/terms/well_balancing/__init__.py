@@ -1,0 +1,1 @@
+"""Well-balancing about an equilibrium that the user gives."""

@@ -1,0 +1,50 @@
+"""What a run has done so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from firedrake_mhd.discretisation.records import Report
+
+
+@dataclass
+class Statistics:
+    """Totals since the start of the simulation, the same on every rank.
+
+    Attributes
+    ----------
+    steps, rejected_steps
+        Steps that were accepted, and steps that were undone.
+    flattened_cells
+        How often He found a cell's mean inadmissible, and flattened the cell to it.
+    filtered_share
+        The share of cells that were filtered, averaged over all accepted stages.
+    max_limiting
+        The largest ``1 − f``.
+    powell_share
+        The share of Powell's term that was used, averaged like `filtered_share`. While it is 0,
+        momentum, B and energy are conserved to round-off.
+    """
+
+    steps: int = 0
+    rejected_steps: int = 0
+    flattened_cells: int = 0
+    filtered_share: float = 0.0
+    max_limiting: float = 0.0
+    powell_share: float = 0.0
+
+
+def with_step(totals: Statistics, report: Sequence[float], cell_stages: int) -> Statistics:
+    """After one more accepted step, in which so many stages of single cells were computed."""
+    steps = totals.steps + 1
+
+    def averaged(share: float, row: Report) -> float:
+        return share + (report[row] / cell_stages - share) / steps
+
+    return Statistics(
+        steps=steps,
+        rejected_steps=totals.rejected_steps,
+        flattened_cells=totals.flattened_cells + int(report[Report.FLATTENED]),
+        filtered_share=averaged(totals.filtered_share, Report.FILTERED),
+        max_limiting=max(totals.max_limiting, report[Report.MAX_LIMITING]),
+        powell_share=averaged(totals.powell_share, Report.POWELL),
+    )
