@@ -1,6 +1,7 @@
 """Measure the figures in docs/performance.md. The machine should be otherwise idle."""
 
 import kernel_profile
+import low_beta
 import pages
 import resources
 import speed
@@ -10,6 +11,7 @@ import work_precision
 SECTIONS = {
     "time-to-error": time_to_error.time_to_error,
     "stage-times": speed.stage_times,
+    "dual-energy": low_beta.costs,
     "work-precision": work_precision.work_precision,
     "filter-algorithms": speed.filter_algorithms,
     "vectorisation": kernel_profile.vectorisation,

@@ -20,7 +20,7 @@ MESHES = (
 )
 
 
-def _step_time(solver: MHDSolver, steps: int = 3) -> float:
+def step_time(solver: MHDSolver, steps: int = 3) -> float:
     """Without the copies that frame a run."""
     start = time.process_time()
     for _ in range(steps):
@@ -37,7 +37,7 @@ def stage_costs() -> str:
         mesh = box(cell, cells)
         start = DampedAlfvenWave((1,) * DIMENSIONS[cell]).initial(mesh)
         solvers = [MHDSolver(mesh, start, degree=degree, diffusion=terms) for terms in choices]
-        ideal, two, three = np.min([[_step_time(s) for s in solvers] for _ in range(12)], axis=0)
+        ideal, two, three = np.min([[step_time(s) for s in solvers] for _ in range(12)], axis=0)
         nodes = len(solvers[0].state.dat.data_ro)
         mark = check(two <= 2 * ideal, f"a stage on {cell}s costs at most twice an ideal one")
         rows.append(

@@ -57,9 +57,12 @@ def model_of(cell: str, degree: int, diffusion: Sequence = (), **tracers: float)
     )
 
 
-def stage_kernel(cell: str, degree: int, riemann: str = "hll") -> WorkGroupBuilder:
+def stage_kernel(
+    cell: str, degree: int, riemann: str = "hll", *, is_cold: bool = False
+) -> WorkGroupBuilder:
     """The stage kernel as a GPU with 48 KiB of local memory gets it."""
-    kernel = described_stage(model_of(cell, degree).problem, (), Variant(RIEMANN_SOLVERS[riemann]))
+    model, variant = model_of(cell, degree), Variant(RIEMANN_SOLVERS[riemann], dual_energy=is_cold)
+    kernel = described_stage(model.problem, model.terms, variant)
     return built(kernel, plan_groups(kernel.emit, kernel.points))
 
 
@@ -109,6 +112,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kernels", nargs="*", metavar="CELL:DEGREE")
     parser.add_argument("--riemann", default="hll", choices=RIEMANN_SOLVERS)
+    parser.add_argument("--cold", action="store_true", help="the kernel of dual energy")
     parser.add_argument("--local-memory", action="store_true", help="tabulate that instead")
     arguments = parser.parse_args()
     arguments.kernels = arguments.kernels or (LARGEST if arguments.local_memory else KERNELS)
@@ -128,7 +132,7 @@ def main() -> None:
     titles = "Cell", "Degree", "Cells × nodes", "Target", "Registers", "Shared", "Spills", "Stack"
     print(f"| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
     for cell, degree in (name.split(":") for name in arguments.kernels):
-        k = stage_kernel(cell, int(degree), arguments.riemann)
+        k = stage_kernel(cell, int(degree), arguments.riemann, is_cold=arguments.cold)
         for architecture, r in resources(k).items():
             print(
                 f"| {cell} | {degree} | {k.lanes} × {k.nodes} | {architecture} | {r.registers} "

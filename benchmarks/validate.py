@@ -30,7 +30,9 @@ SECTIONS = {
     "aligned-field": orders.aligned_field,
     "open-box": boundaries.open_box,
     "exact-answers": boundaries.exact_answers,
-    "low-beta": low_beta.heating,
+    "low-beta": low_beta.smooth_flows,
+    "low-beta-shocks": low_beta.shocks,
+    "magnetosphere": low_beta.magnetosphere,
     "standard-tests": robustness.standard_tests,
     "soak": robustness.random_problems,
 }

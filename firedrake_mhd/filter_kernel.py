@@ -51,7 +51,7 @@ class CellFilter:
     def __init__(self, cell: Cell, state: Array) -> None:
         k, scheme = cell.k, cell.scheme
         self.k, self.geometry, self.state, self.cell = k, cell.geometry, state, cell.reference
-        self.equations, self.size, self.limits = cell.equations, cell.size, cell.limits
+        self.variables, self.size, self.limits = cell.variables, cell.size, cell.limits
         if scheme.caps_density_share:
             share = min_value(self.limits.density_share, k.cell_argument("density_share", 1)[0])
             self.limits = self.limits._replace(density_share=share)
@@ -64,7 +64,7 @@ class CellFilter:
         self._surface_share = scheme.shape.surface_share
         self._core = k.reduction(SUM, self.size) if self._surface_share else None
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
-        self._powers_of = DensityPowers(k, self.equations.eos)
+        self._powers_of = DensityPowers(k, cell.equations.eos)
         self._greatest_density = k.reduction(MAX) if k.is_sequential else None
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
@@ -80,7 +80,7 @@ class CellFilter:
                 k.restart(optional)
         with k.each(self.cell.node_count) as n:
             vector = self.state[n] + change(n) if change else self.state[n]
-            node = self.equations.node(vector)
+            node = self.variables.node(vector)
             found = {
                 self.least_density: node.density,
                 self._mean_density: self.geometry.weight(n) * node.density,
@@ -180,11 +180,11 @@ class CellFilter:
         """The cell's core, if it is watched. No entropy bound applies to it."""
         if self._core is None:
             return None
-        return replace(self.equations.node(self._core), density_power=0)
+        return replace(self.variables.node(self._core), density_power=0)
 
     def stored_node(self, n: Scalar) -> Node:
         """As of the last `scan`."""
-        node = self.equations.node(self.state[n])
+        node = self.variables.node(self.state[n])
         return replace(node, pressure=self._pressures[n], density_power=self._powers[n])
 
     def _margins(self, mean: Slot, bound: Expr) -> tuple[Margin, Margin, Slot, Slot]:
@@ -194,7 +194,7 @@ class CellFilter:
         mean, and the `Failure` to report should the mean be outside.
         """
         k, limits = self.k, self.limits
-        centre = self.equations.node(mean)
+        centre = self.variables.node(mean)
 
         def giving_way(floor: Expr, gives_way: Expr, value: Expr) -> Expr:
             return conditional(
@@ -243,7 +243,7 @@ class CellFilter:
 
         def aim_at(f: Expr) -> Expr:
             trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
-            node = self.equations.node(trial)
+            node = self.variables.node(trial)
             if at_core is not None:
                 node = replace(node, density_power=(1 - at_core) * node.density_power)
             return aim(node)

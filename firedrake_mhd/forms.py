@@ -29,7 +29,8 @@ from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
 from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics.axisymmetry import AZIMUTHAL, Vectors, vectors_among
-from firedrake_mhd.physics.equations import State, centred_field, pad
+from firedrake_mhd.physics.energies import split_flux
+from firedrake_mhd.physics.equations import State, centred_perturbation, pad
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.far_field import FarField
@@ -154,7 +155,7 @@ class WeakDivergence:
         self._updates: list[Callable[[], Any]] = []
         self.result = fd.Function(nodal_space(d.mesh, d.degree, components))
         w, size = fd.TestFunction(self.result.function_space()), d.cell.dimension
-        state = problem.equations.state
+        state = problem.state
 
         through = [flux(state(u), pad(q.metric[r, :])) for r in range(size)]
         if q.interpolates:
@@ -198,12 +199,12 @@ class WeakDivergence:
         self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: FaceFlux
     ) -> list[tuple[Expr, ufl.Measure, bool]]:
         """Each flux through faces, its measure, and whether those faces lie between cells."""
-        state = problem.equations.state
+        state = problem.state
         normal, area = q.face_normal("+")
-        crossing = area * face_flux(state(u("+")), state(u("-")), normal)
+        crossing = area * face_flux(state(u("+"), "+"), state(u("-"), "+"), normal)
         faces = [(crossing, measure, True) for measure in q.dS]
         normal, area = q.face_normal()
-        around = self._far_field(problem.far_field, u) if problem.far_field else None
+        around = self._far_field(problem, problem.far_field, u) if problem.far_field else None
         for boundary in problem.boundaries:
             ghost = boundary.ghost(u, normal, far_field=around)
             leaving = area * face_flux(state(u), state(ghost), normal)
@@ -212,7 +213,7 @@ class WeakDivergence:
             return self._face_interpolants(problem.discretisation, faces, len(crossing))
         return faces
 
-    def _far_field(self, far_field: FarField, u: fd.Function) -> Expr:
+    def _far_field(self, problem: Problem, far_field: FarField, u: fd.Function) -> Expr:
         """What lies outside an open side, on whichever face of its cell an integral is taken."""
         d = far_field.discretisation
         normal = ReferenceNormal(d.mesh)
@@ -224,7 +225,7 @@ class WeakDivergence:
         outside = [fd.Function(nodal_space(d.mesh, d.degree, far_field.width)) for _ in on_face]
 
         def update() -> None:
-            (cells, sides), values = far_field.faces.T, far_field.values(u)
+            (cells, sides), values = far_field.faces.T, far_field.values(u, problem.averaging)
             dofs = d.face_dofs(cells, sides)
             for side, function in enumerate(outside):
                 function.dat.data[dofs[sides == side]] = values[sides == side]
@@ -285,13 +286,13 @@ class GeometricSource:
         turned = list(vectors.turned(flux(AZIMUTHAL)))
         self._interpolants = {
             numerator: conditional(is_off, 1.0, 0.0) * vectors.geometric_flux(flux),
-            turning: as_vector([0 if c == vectors.swirl else v for c, v in enumerate(turned)]),
+            turning: as_vector([0 if c in vectors.swirls else v for c, v in enumerate(turned)]),
         }
         self._quotient = conditional(is_off, inverse * numerator, numerator.dx(0))
 
         # Swirl is tested with r times the constant, which conserves angular momentum.
         r, w = d.axisymmetry.radius.value, fd.TestFunction(nodal_space(d.mesh, 0, len(result)))
-        arms = [r * r if c == vectors.swirl else r for c in range(len(result))]
+        arms = [r * r if c in vectors.swirls else r for c in range(len(result))]
         test = as_vector([arm * w[c] for c, arm in enumerate(arms)])
         excess = (inner(result, test) + inner(turning, w)) * dx + sum(
             inner(value, test("+") - test("-") if is_interior else test) * measure
@@ -341,20 +342,29 @@ def _inverse_mass(d: Discretisation, q: Quadrature) -> Callable[[np.ndarray], np
 
 
 def flux_divergence(problem: Problem, u: fd.Function, riemann: RiemannSolver) -> WeakDivergence:
-    """L1: minus the divergence of the flux, with a Riemann solver on faces."""
+    """L1: minus the divergence of the flux, with a Riemann solver on faces.
+
+    With a background field it is that of the `split_flux`, which `whole_rate` completes.
+    """
     equations = problem.equations.under(riemann)
-    face_flux = partial(equations.face_flux, riemann)
-    return WeakDivergence(problem, u, equations.flux, face_flux, equations.size)
+
+    def flux(state: State, direction: Expr) -> Expr:
+        return split_flux(equations.flux(state, direction), state, direction)
+
+    def face_flux(left: State, right: State, normal: Expr) -> Expr:
+        return split_flux(equations.face_flux(riemann, left, right, normal), left, normal)
+
+    return WeakDivergence(problem, u, flux, face_flux, equations.size)
 
 
 def field_divergence(problem: Problem, u: fd.Function) -> WeakDivergence:
     """The global ``∇·B``: the cell's own, plus the lifted jump to the centred ``B·n``."""
 
     def flux(state: State, direction: Expr) -> Expr:
-        return as_vector([-dot(state.magnetic_field, direction)])
+        return as_vector([-dot(state.perturbation, direction)])
 
     def centred(left: State, right: State, normal: Expr) -> Expr:
-        return as_vector([-centred_field(left, right, normal)])
+        return as_vector([-centred_perturbation(left, right, normal)])
 
     return WeakDivergence(problem, u, flux, centred, 1)
 

@@ -48,6 +48,11 @@ class Operators:
                 'Operators need coordinates="cartesian": their weak forms and their filter would '
                 "not conserve angular momentum. Use solver.step in a time loop of your own"
             )
+        if solver.problem.background:
+            raise ValueError(
+                "Operators act on the whole field, and would not keep the background_field exact. "
+                "Use solver.step in a time loop of your own"
+            )
         if solver.tracers:
             raise ValueError("Operators advance the gas alone, and would leave the tracers behind")
         self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state

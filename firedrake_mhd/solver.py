@@ -27,6 +27,7 @@ from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.primitive import Primitive, Tracers, curl
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.problem import checked_filter, choose_equations
+from firedrake_mhd.problem.background import warn_if_background_is_missing
 from firedrake_mhd.problem.boundary_checks import (
     warn_if_field_crosses_mirror,
     warn_if_open_side_bends_flow,
@@ -68,6 +69,12 @@ class MHDSolver:
         Any of `Resistivity`, `Viscosity` and `Conduction`.
     equilibrium
         A state that is steady at ``t = 0``. The scheme's error for it is cancelled.
+    background_field
+        A static field without divergence, such as a planet's dipole, that the scheme takes as
+        exact. `initial`, `state` and all outputs still hold the whole field.
+    dual_energy
+        Where the heat is a small part of E, find the pressure from E only at shocks. ``False``
+        keeps total energy everywhere, as ``EntropyFilter.paper()`` and degree 0 always do.
     riemann
         ``"rusanov"``, ``"hll"``, ``"hllc"`` or ``"hlld"``. An `equilibrium` that jumps
         between cells chooses one of the last two for itself.
@@ -97,6 +104,8 @@ class MHDSolver:
         sources: Sequence[Source] = (),
         diffusion: Sequence[DiffusionTerm] = (),
         equilibrium: Primitive | None = None,
+        background_field: Any = None,
+        dual_energy: bool = True,
         riemann: str = "hll",
         entropy_filter: EntropyFilter | None = None,
         backend: str = "cpu",
@@ -114,13 +123,15 @@ class MHDSolver:
             d,
             equations,
             entropy_filter,
-            initial_start(d, equations, entropy_filter, initial, equilibrium),
+            initial_start(d, equations, entropy_filter, initial, equilibrium, background_field),
             boundaries=boundaries,
             sources=sources,
             diffusion=diffusion,
+            dual_energy=dual_energy,
         )
         release_unused(d.dofs.size)
         self._start(model, riemann, backend, device)
+        warn_if_background_is_missing(model.problem.background, model.state)
         warn_if_open_side_bends_flow(model.problem, model.state)
         if not warn_if_field_crosses_mirror(model.problem, model.state):
             warn_if_divergent(d, model.state, self._current_div_b())
@@ -264,7 +275,7 @@ class MHDSolver:
             self._stepper.start(self.mesh.comm.allreduce(self._backend.survey_change(), MPI.MAX))
         else:
             if not self.model.well_balancing:  # these are the initial data
-                self.model.take_background()
+                self.model.take_ambient_state()
                 self._backend.load(self.model.evolved)
             self._backend.survey()
             self._stepper.start()
@@ -377,6 +388,16 @@ class MHDSolver:
     def gamma(self) -> float:
         """The ratio of specific heats."""
         return float(self.problem.equations.eos.gamma)
+
+    @property
+    def background_field(self) -> Expr:
+        """The part of `magnetic_field` that is exact, with three components. By default, zero."""
+        return self.problem.state(self._state).background.field
+
+    @property
+    def dual_energy(self) -> bool:
+        """Whether cold cells may leave E."""
+        return self.problem.may_leave_total_energy
 
     @property
     def riemann(self) -> str:

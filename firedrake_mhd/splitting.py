@@ -18,6 +18,7 @@ from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.records import Report
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.physics.dual_energy import WARM
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.runtime.signals import completed
@@ -28,12 +29,17 @@ from firedrake_mhd.shock_capturing.modal_viscosity import ModalViscosity
 from firedrake_mhd.shock_capturing.source_factors import widen_by_rates, widen_by_stiff_rates
 from firedrake_mhd.stage.additions import Additions, Variant, within
 from firedrake_mhd.stage.cell import Operation, Operations
-from firedrake_mhd.stage.fluxes import FluxDivergence, given_flux_divergence
+from firedrake_mhd.stage.energy import EnergyEquation
+from firedrake_mhd.stage.fluxes import FluxDivergence, GivenFluxDivergence
 from firedrake_mhd.stage.geometry import geometric_additions
 from firedrake_mhd.stage.powell import add_needed_powell_term, add_powell_term
 from firedrake_mhd.stage.report import report
 from firedrake_mhd.stage.sequence import He, Hp, stage
 from firedrake_mhd.stage.strict_bound import FindStrictBound, HandOnStrictBound
+from firedrake_mhd.stage.variables import (
+    restore_conserved_variables,
+    taking_conserved_rates,
+)
 from firedrake_mhd.terms.base import Term, reference_of
 from firedrake_mhd.time_stepping.controller import Plan, StepController
 from firedrake_mhd.time_stepping.diagnosis import Diagnosis
@@ -50,10 +56,12 @@ def published_stage(l1: Operation, powell: Operation, terms: Additions) -> Opera
         *terms.after_fluxes,
         FindStrictBound(has_rates=bool(terms.rates)),
         He(may_flatten=True),
-        *within(terms.around_rates, terms.rates + terms.stiff_rates),
+        *within((taking_conserved_rates, *terms.around_rates), terms.rates),
+        *within(terms.around_stiff_rates, terms.stiff_rates),
         HandOnStrictBound(has_rates=bool(terms.rates)),
         powell,
         Hp(),
+        restore_conserved_variables,
         *terms.after_filter,
         report,
     )
@@ -65,15 +73,15 @@ def default_stage(l1: Operation, powell: Operation, terms: Additions) -> Operati
     The others are Euler steps, whose own errors would pass for a loss of entropy. The other rates
     join L1 before any filter: in a thin disc, either alone would leave no pressure.
     """
-    stiff_rates = within((widen_by_stiff_rates, *terms.around_rates), terms.stiff_rates)
+    stiff_rates = within((widen_by_stiff_rates, *terms.around_stiff_rates), terms.stiff_rates)
     if stiff_rates:
         stiff_rates = (Hp(may_flatten=True), *stiff_rates)
     return (
         l1,
         *terms.after_fluxes,
         measure_jumps,
-        *within((widen_by_rates, *terms.around_rates), terms.rates),
-        ModalViscosity(terms.around_mass_transfer),
+        *within((taking_conserved_rates, widen_by_rates, *terms.around_rates), terms.rates),
+        ModalViscosity(terms.around_mass_transfer, terms.gas_speeds),
         *terms.before_filter,
         powell,
         *stiff_rates,
@@ -82,6 +90,7 @@ def default_stage(l1: Operation, powell: Operation, terms: Additions) -> Operati
         RedistributeDensity(terms.around_mass_transfer),
         He(),
         hand_on_local_bounds,
+        restore_conserved_variables,
         *terms.after_filter,
         report,
     )
@@ -92,17 +101,18 @@ def stage_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> K
     scheme = Scheme.of(problem)
     added = sum((term.additions(variant) for term in terms), Additions())
     added += geometric_additions(scheme)
-    l1 = FluxDivergence(variant.flux, added.prefetches)
+    (energy,) = added.energy_equation or (EnergyEquation(),)
+    l1 = FluxDivergence(variant.flux, energy, added.prefetches)
     powell = add_needed_powell_term if problem.entropy_filter.damp_divergence else add_powell_term
     order = default_stage if problem.captures_shocks else published_stage
-    operations = order(given_flux_divergence if variant.assembled else l1, powell, added)
+    operations = order(GivenFluxDivergence(energy) if variant.assembled else l1, powell, added)
     return scheme.over_cells(stage, reference_of(terms), operations)
 
 
 def largest_kernels(problem: Problem, terms: Sequence[Term]) -> list[Kernel]:
-    """Those that need most local memory. A stage needs the same with any flux."""
+    """Those that need most local memory. A stage needs the same with any flux, and most if cold."""
     own = [kernel for term in terms for kernel in term.largest_kernels(Scheme.of(problem))]
-    return [stage_kernel(problem, terms, Variant(flux_fallback)), *own]
+    return [stage_kernel(problem, terms, Variant(flux_fallback, dual_energy=True)), *own]
 
 
 def backend_for(
@@ -133,7 +143,7 @@ class Stepper:
         self.diagnosis = Diagnosis(backend, self.controller, d.comm)
         self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
-        self.statistics = Statistics()
+        self.statistics, self._has_cold_cell = Statistics(), False
         self.poll: Callable[[], int] = lambda: 0
         self.polled = 0
 
@@ -146,7 +156,7 @@ class Stepper:
         found = self._global_report()
         if not is_sound(found):
             raise ValueError(self.diagnosis.present_failure())
-        self.least_pressure = -found[Report.MINUS_PRESSURE]
+        self._note_state(found)
         self.controller.start(found, self.t, change)
 
     def step(self, t_stop: float = np.inf, dt: float | None = None) -> None:
@@ -172,7 +182,9 @@ class Stepper:
         """Each Runge–Kutta stage, and after it any super-step. Returns the `Report` on them."""
         dt, rows, euler_stages = plan.size, plan.method.stages, plan.method.euler_stages
         flux = flux_fallback if plan.falls_back else self.flux
-        variant = Variant(flux, plan.sub_cycles, plan.super_steps)
+        # The argument for the positivity of the last resort is one about E.
+        is_dual = self._has_cold_cell and not plan.falls_back
+        variant = Variant(flux, plan.sub_cycles, plan.super_steps, is_dual)
         super_steps = self.controller.super_steps if plan.super_steps else None
         try:
             for number, row in enumerate(rows):
@@ -195,11 +207,15 @@ class Stepper:
             self.backend.accept()
             self.move_to(t)
             self.last_step, self.statistics = plan.size, totals
-            self.least_pressure = -found[Report.MINUS_PRESSURE]
+            self._note_state(found)
 
         completed(move_on)  # whatever interrupts it, the state and the time move together
         self.controller.learn(plan, found)
         self.diagnosis.note_acceptance()
+
+    def _note_state(self, found: list[float]) -> None:
+        self.least_pressure = -found[Report.MINUS_PRESSURE]
+        self._has_cold_cell = 2 * WARM * found[Report.COLDNESS] > 1
 
     def _global_report(self) -> list[float]:
         found = np.concatenate([self.backend.report(), [self.poll()]])

@@ -163,6 +163,21 @@ def test_the_flare_heats_its_own_loop_alone(run):
     assert leg > 0.1 > 5 * abs(beneath)
 
 
+@pytest.mark.slow
+def test_the_arcade_swells_and_stays_symmetric(run):
+    (solver,) = run("eruption", "--cells 16 --t-end 20", "eruption.png")["solvers"]
+    _, (left, right) = firedrake_mhd.sample_grid(solver, solver.velocity[1], x=[-0.3, 0.3], y=1.5)
+    assert left > 0.01
+    assert left == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_dipole_holds_off_the_wind(run):
+    (solver,) = run("magnetosphere", "--cells 16 --t-end 8", "magnetosphere.png")["solvers"]
+    _, flow = firedrake_mhd.sample_grid(solver, solver.velocity[0], x=[-15, -7.5, -2], y=0.1)
+    assert flow == pytest.approx([5, 0.7, 0], abs=0.7)
+
+
 def test_only_the_floor_stirs_the_atmosphere(run):
     demo = run("atmosphere", "--cells 8 --t-end 0.8", "atmosphere.png")
     state = values(demo["solver"])

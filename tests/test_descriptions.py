@@ -72,6 +72,7 @@ def test_whatever_shapes_the_code_is():
         {"settings": EntropyFilter(kernel="k^2")},
         {"settings": EntropyFilter(relax_resolved=False)},
         {"settings": EntropyFilter(damp_divergence=False)},
+        {"dual_energy": False},
         {"dye": 1},
         {"sources": [drag(1.5)]},
         {"sources": [drag(1.5 + 1e-15)]},

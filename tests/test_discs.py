@@ -11,7 +11,6 @@ from support import (
     density_and_temperature,
     difference,
     drift,
-    orders,
     pressure_of,
     total,
 )
@@ -56,8 +55,8 @@ def angular_momentum(solver):
 def test_a_thin_disc_stays_and_converges(h):
     errors = [drift(annulus(cells, keplerian(h)), 1) for cells in (32, 64, 128)]
     print(f"h = {h}: {errors}")
-    assert errors[0] < 1e-3
-    assert orders(errors).mean() > 3
+    # An envelope of order 3.5, since the error oscillates with the epicycles.
+    assert np.all(errors < 3e-5 * 2 ** (-3.5 * np.arange(3)))
 
 
 def test_a_locally_isothermal_disc_stays_for_ten_orbits():

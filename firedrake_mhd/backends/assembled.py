@@ -6,6 +6,7 @@ from firedrake_mhd import forms
 from firedrake_mhd.backends.fused import FusedBackend, Stages
 from firedrake_mhd.backends.launcher import Launch, in_turn
 from firedrake_mhd.codegen.device import Device
+from firedrake_mhd.physics.energies import whole_rate
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.stage.additions import Variant
@@ -35,6 +36,8 @@ class AssembledBackend(FusedBackend):
             self.unpack(source, self._input)
             l1 = self._l1[flux].solve()
             self._div_b.solve()
+            if self.problem.background:
+                l1.assign(self._work.interpolate(whole_rate(l1, self.problem.state(self._input))))
             if self.problem.equations.auxiliary:
                 l1 += self._work.interpolate(cleaning)
             self.write_nodal(FLUXES, l1)

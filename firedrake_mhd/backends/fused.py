@@ -14,8 +14,12 @@ from firedrake_mhd.codegen.kernel import Kernel, built
 from firedrake_mhd.discretisation.ghosts import face_rows, ghost_states, nodes_read
 from firedrake_mhd.discretisation.records import STAGE, Failure, Report, Stage
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.discretisation.variables import BACKGROUND, background_rows
+from firedrake_mhd.meshes.cell_layout import CellLayout
+from firedrake_mhd.meshes.face_layout import FaceLayout
 from firedrake_mhd.meshes.geometry_record import geometry_rows
 from firedrake_mhd.meshes.layout import Layout, Nodal
+from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.shock_capturing.survey import revise_summary, survey
@@ -75,6 +79,9 @@ class FusedBackend:
             "outer": device.addresses(layout.outer),
             "report": self._report,
         }
+        if problem.background:
+            rows = background_rows(d, problem.background, layout.cells)
+            device.refill(self.buffers, BACKGROUND, rows)
         self._boundary_buffers = [
             self.face_buffers(boundary, faces)
             | {"report": self._report[int(first) * len(Report) * lanes :]}
@@ -192,8 +199,7 @@ class FusedBackend:
         source, start = self._accepted, self._accepted if start is None else start
         if (key := (kernel, source, start)) not in self._launches:
             buffers = self.register_buffers(source, self._spare, start)
-            cells = self.bind_cells(kernel, buffers, self.halo_exchange(source))
-            self._launches[key] = in_turn([*self.ghost_launches[source], cells])
+            self._launches[key] = self.bind_input(kernel, source, buffers)
         self._launches[key]()
         return self.layout.cell_part(self.device.read(self.registers[self._spare]))
 
@@ -233,15 +239,18 @@ class FusedBackend:
 
     def write_nodal(self, name: str, function: Function) -> None:
         """Fill such a buffer."""
-        batches = np.zeros((self.layout.batches, self.layout.state_rows, self.layout.lanes))
+        rows = self.scheme.shape.cell.node_count * function.function_space().value_size
+        batches = np.zeros((self.layout.batches, rows, self.layout.lanes))
         self.layout.pack(function, batches)
         self.device.write(self.buffers[name], batches.ravel())
 
-    def read_nodal(self, name: str) -> Function:
+    def read_nodal(self, name: str, components: int | None = None) -> Function:
         """A copy of one."""
-        function, layout = Function(self.problem.space), self.layout
-        rows = self.device.read(self.buffers[name])
-        layout.unpack(rows.reshape(layout.batches, layout.state_rows, layout.lanes), function)
+        layout, d = self.layout, self.problem.discretisation
+        function = Function(nodal_space(d.mesh, d.degree, components or layout.components))
+        rows = d.cell.node_count * function.function_space().value_size
+        values = self.device.read(self.buffers[name])
+        layout.unpack(values.reshape(layout.batches, rows, layout.lanes), function)
         return function
 
     def unpack(self, register: int, state: Nodal) -> None:
@@ -263,11 +272,20 @@ class FusedBackend:
 
     def halo_exchange(self, register: int) -> Overlap | None:
         """That of a register, on several ranks."""
-        layout = self.layout
+        return self.exchange(self.layout, self.registers[register])
+
+    def exchange(self, layout: Layout | CellLayout | FaceLayout, array: Buffer) -> Overlap | None:
+        """Likewise of any array."""
         if layout.star_forest is None:
             return None
-        exchange = self.device.exchange(layout.star_forest, layout.halo, self.registers[register])
-        return layout.core_batches, exchange
+        exchange = self.device.exchange(layout.star_forest, layout.halo, array)
+        return self.layout.core_batches, exchange
+
+    def bind_input(self, kernel: Kernel, source: int, buffers: Mapping[str, Any]) -> Launch:
+        """A launch over the cells of a register, after its ghosts and with its halo."""
+        buffers = {**self.register_buffers(source, self._spare, source), **buffers}
+        cells = self.bind_cells(kernel, buffers, self.halo_exchange(source))
+        return in_turn([*self.ghost_launches[source], cells])
 
     def bind_cells(
         self, kernel: Kernel, buffers: Mapping[str, Any], overlap: Overlap | None = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
-from ufl import as_vector, dot, min_value, sqrt, zero
+from ufl import as_vector, dot, elem_mult, min_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
@@ -18,8 +18,11 @@ from firedrake_mhd.discretisation.memo import Memo
 from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.discretisation.records import Report, Summary
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.discretisation.variables import BACKGROUND, Variables
 from firedrake_mhd.meshes.stability import stability_limit
-from firedrake_mhd.physics.axisymmetry import vectors_among
+from firedrake_mhd.physics.axisymmetry import Vectors, vectors_among
+from firedrake_mhd.physics.dual_energy import coldness, energy_parts
+from firedrake_mhd.physics.energies import Weights
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.indicators import Size, squares
 from firedrake_mhd.problem import LIMITS, Limits
@@ -53,19 +56,31 @@ class Cell:
             rows.view(self.entropy_row, scheme.summary_rows)[0] for rows in (self.own, self.result)
         )
         self.result_range = self.result.view(self.entropy_row, Summary.RELAXATION + 1)[0]
+        #: Those of the state that the kernel works on. Its input is always in the conserved ones.
+        self.variables = self._split = Variables(equations)
+        if scheme.averaging.has_background:
+            rows = k.cell_argument(BACKGROUND, 6 * (self.nodes + 1)).view(0, 6)
+            self._split = Variables(equations, backgrounds=rows, nodes=self.nodes)
+
+    def evolve(self, weights: Weights) -> None:
+        """From now on, work on the perturbation of the field, and on the W of some weights."""
+        self.variables = replace(self._split, weights=weights)
 
     @property
     def limits(self) -> Limits:
         """The filter's numbers."""
         return Limits(*self.k.parameter(LIMITS))
 
-    def nodal_argument(self, name: str, *, written: bool = False) -> Array:
-        """One that has all components at each node."""
-        return self.k.cell_argument(name, self.entropy_row, written=written).view(0, self.size)
+    def nodal_argument(
+        self, name: str, width: int | None = None, *, written: bool = False
+    ) -> Array:
+        """One that has all components at each node, or so many."""
+        width = width or self.size
+        return self.k.cell_argument(name, self.nodes * width, written=written).view(0, width)
 
-    def state_at(self, n: Scalar) -> State:
-        """At a node."""
-        return self.equations.state(self.current[n])
+    def state_at(self, n: Scalar, values: Expr | None = None) -> State:
+        """The input at a node, or other conserved `values` there."""
+        return self._split.state(n, self.current[n] if values is None else values)
 
     def node_at(self, j: Scalar) -> Scalar:
         """The node inside a face point."""
@@ -87,6 +102,7 @@ class Cell:
         store: Store,
         costly_parts: Callable[[Expr], list[Expr]] | None = None,
         prefetch: Callable[[Scalar], None] = lambda _: None,
+        vectors: Vectors | None = None,
     ) -> None:
         """Hand `store` minus the DG divergence of a flux of `width` components at each node.
 
@@ -96,14 +112,12 @@ class Cell:
         k, reference, geometry = self.k, self.reference, self.geometry
         first_face = reference.dimension * self.nodes
         with k.scope():
-            fluxes = k.shared(first_face + reference.face_point_count, width)
-            # The neighbours' values wait where their fluxes will go, if there is room.
-            outer, first_outer = fluxes, first_face
-            if width < self.size:
-                outer, first_outer = k.shared(reference.face_point_count, self.size), 0
+            # The neighbours' values wait where their fluxes will go.
+            room = k.shared(first_face + reference.face_point_count, max(width, self.size))
+            fluxes, outer = room.part(0, width), room.part(0, self.size).from_row(first_face)
             memo = Memo(k, self.nodes, self.size, costly_parts)
             with k.each(reference.face_point_count) as j:
-                k.set(outer[first_outer + j, : self.size], self.behind(j))
+                k.set(outer[j], self.behind(j))
 
             def in_volume(n: Scalar) -> dict[Slot, Expr]:
                 state, metric = self.state_at(n), enumerate(geometry.metric(n))
@@ -112,16 +126,15 @@ class Cell:
 
             geometric = None
             if geometry.is_axisymmetric:
-                geometric = GeometricSource(k, geometry, width, vectors_among(width))
+                geometric = GeometricSource(k, geometry, width, vectors or vectors_among(width))
                 geometric.take_flux(lambda n: partial(flux, self.state_at(n)), in_volume)
             else:
                 with k.each(self.nodes) as n:
                     k.update(in_volume(n))
             with k.each(reference.face_point_count) as j:
                 n, (normal, area) = self.node_at(j), geometry.face(j)
-                own, other = self.current[n], outer[first_outer + j, : self.size]
-                left, right = map(self.equations.state, (own, other))
-                with memo.recall(n, own):
+                left, right = self.state_at(n), self.state_at(n, outer[j])
+                with memo.recall(n, self.current[n]):
                     k.set(fluxes[first_face + j], area * face_flux(left, right, normal))
                 prefetch(j)
 
@@ -163,6 +176,9 @@ class Cell:
         """Report what the next step's size, and this one's acceptance, depend on."""
         k = self.k
         rate, checksum = k.reduction(MAX), k.reduction(SUM)
+        parts = None
+        if self.scheme.averaging.is_dual:
+            parts = k.reduction(SUM, len(self.energy_parts(state[0])))
         with k.each(self.nodes) as n:
             node = self.equations.state(state[n])
             gradients = self.geometry.gradients(n, self.reference.directions)
@@ -171,7 +187,12 @@ class Cell:
                 # In a thin disc, epicycles are faster than sound crosses a cell.
                 turning = 2 * abs(node.velocity[2]) * self.geometry.radial(n).inverse_radius
                 rate_here += stability_limit(self.reference) * turning
-            k.accumulate({rate: rate_here, checksum: self.equations.checksum(node)})
+            found = {rate: rate_here, checksum: self.equations.checksum(node)}
+            if parts is not None:
+                found[parts] = self.node_share(n) * self.energy_parts(state[n])
+            k.accumulate(found)
+        if parts is not None:
+            k.set(self.report[Report.COLDNESS.value], coldness(parts))
         k.update(
             {
                 self.report[Report.RATE.value]: rate,
@@ -179,6 +200,10 @@ class Cell:
                 self.report[Report.MINUS_PRESSURE.value]: -least_pressure,
             }
         )
+
+    def energy_parts(self, values: Expr) -> Expr:
+        """Those of the `coldness`."""
+        return energy_parts(self.equations.state(values), self.scheme.averaging.axes)
 
     def nearby(self, row: Summary) -> list[Expr]:
         """A row of the summaries of this cell, then of the neighbour or ghost behind each face."""
@@ -197,9 +222,13 @@ class Cell:
 
     def mean(self, state: Array | None = None) -> Slot:
         """Of a state, or of the current one."""
-        mean = self.k.reduction(SUM, self.size)
+        return self.mean_of((state or self.current).__getitem__, self.size)
+
+    def mean_of(self, values: Nodal, width: int | None = None) -> Slot:
+        """Of a scalar, or of a vector of some `width`."""
+        mean = self.k.reduction(SUM, width)
         with self.k.each(self.nodes) as n:
-            self.k.accumulate({mean: self.geometry.weight(n) * (state or self.current)[n]})
+            self.k.accumulate({mean: self.geometry.weight(n) * values(n)})
         return mean
 
     def variation(self, state: Array, mean: Slot) -> Size:
@@ -208,7 +237,7 @@ class Cell:
 
     def size_at_nodes(self, difference: Nodal, mean: Slot) -> Size:
         """Of any difference, beside a mean state."""
-        return self._size(self.nodes, difference, mean, self._node_share)
+        return self._size(self.nodes, difference, mean, self.node_share)
 
     def jumps(self, mean: Slot) -> Size:
         """Of the current state, across the faces."""
@@ -217,15 +246,16 @@ class Cell:
             count, lambda j: self.behind(j) - self.inner(j), mean, lambda _: 1 / count
         )
 
-    def finest_density(self, state: Array, mean: Slot) -> Expr:
-        """The mean square of ``δρ/ρ`` in the modes of the highest degree."""
-        total, density = self.k.reduction(SUM), replace(state, columns=None)
+    def finest(self, values: Array) -> Slot:
+        """The mean square of each column in the modes of the highest degree."""
+        total = self.k.reduction(SUM, values.columns)
         for matrix in self.reference.finest_modes:
-            with each_product(self.k, matrix, density) as (n, value):
-                self.k.accumulate({total: self._node_share(n) * value * value})
-        return total / (mean[0] * mean[0])
+            with each_product(self.k, matrix, values) as (n, value):
+                square = elem_mult(value, value) if values.columns else value * value
+                self.k.accumulate({total: self.node_share(n) * square})
+        return total
 
-    def _node_share(self, n: Scalar) -> Expr | float:
+    def node_share(self, n: Scalar) -> Expr | float:
         """The nodes of a simplex count alike, since some have weights that are not positive."""
         return 1 / self.nodes if self.reference.simplex else self.geometry.weight(n)
 

@@ -42,7 +42,7 @@ class GeometricSource:
             flux, radial = flux_at(n), geometry.radial(n)
             # Angular momentum has no source.
             turning = list(vectors.turned(flux(AZIMUTHAL)))
-            turning = [0 if c == vectors.swirl else part for c, part in enumerate(turning)]
+            turning = [0 if c in vectors.swirls else part for c, part in enumerate(turning)]
             k.accumulate(
                 {
                     self._turning: radial.plane_weight * as_vector(turning),
@@ -90,7 +90,7 @@ class GeometricSource:
 
     def _weighted(self, values: Expr, weight: Expr, inertia_weight: Expr) -> Expr:
         weights = [
-            inertia_weight if c == self._vectors.swirl else weight for c in range(self._width)
+            inertia_weight if c in self._vectors.swirls else weight for c in range(self._width)
         ]
         return as_vector([w * values[c] for c, w in enumerate(weights)])
 

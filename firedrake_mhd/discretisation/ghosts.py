@@ -11,6 +11,7 @@ from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
 from firedrake_mhd.physics.constraints import Node
 from firedrake_mhd.physics.equations import pad
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.problem.far_field import Outside, mean_weights, normal_lines
@@ -76,20 +77,24 @@ def ghost_states(k: KernelBuilder, scheme: Scheme, rule: PointExpression, prescr
     def read(row: Scalar) -> Expr:
         return k.strided(register, inner[row], equations.size)
 
+    def with_heat(row: Scalar) -> Expr:
+        return joined(list(read(row))[:width], [equations.state(read(row)).heat])
+
     def far_field(j: Scalar) -> Expr:
-        kind, held, deeper = record[j, first_outside], record[j, first_outside + 1 :], mean
+        kind, given, deeper = record[j, first_outside], record[j, first_outside + 1 :], mean
         if not cell.simplex:
             weights = normal_lines(cell)[1]
             first = points + cell.node_count + j * len(weights)
-            line = sum(float(weight) * read(first + m) for m, weight in enumerate(weights))
+            line = sum(float(weight) * with_heat(first + m) for m, weight in enumerate(weights))
             deeper = conditional(eq(kind, Outside.LINE_MEAN.value), line, mean)
-        deeper = deeper if width == equations.size else equations.gas(deeper)
-        return k.variable(conditional(eq(kind, Outside.HELD.value), held, deeper))
+        *values, heat = deeper
+        deeper = scheme.averaging(equations.state(as_vector(values) + given), heat)
+        return k.variable(conditional(eq(kind, Outside.HELD.value), given, deeper))
 
     if rule.reads_far_field:
-        mean = k.reduction(SUM, equations.size)
+        mean = k.reduction(SUM, width + 1)
         with k.each(cell.node_count) as n:
-            k.accumulate({mean: k.table(mean_weights(cell))[n] * read(points + n)})
+            k.accumulate({mean: k.table(mean_weights(cell))[n] * with_heat(points + n)})
     with k.each(points) as j:
         fields = record[j, first_field:first_outside] if rule.field_count else None
         around = far_field(j) if rule.reads_far_field else None

@@ -23,10 +23,13 @@ class Report(IntEnum):
     MINUS_PRESSURE = 4
     FAILURE = 5  #: a `Failure`
     SOURCE_RATE = 6  #: at which the sources act, at its highest during the step
-    FILTERED = 7
-    FLATTENED = 8
-    POWELL = 9  #: the share of Powell's term that each stage took
-    CHECKSUM = 10  #: not finite if the state is not: kernels built with -ffast-math cannot tell
+    COLDNESS = 7  #: ``E/e``, at the step's end, if there is dual energy to call for
+    FILTERED = 8
+    FLATTENED = 9
+    POWELL = 10  #: the share of Powell's term that each stage took
+    DUAL_ENERGY = 11  #: how far the cell left E in each stage
+    ENERGY_ERROR = 12  #: the energy that it has gained by that
+    CHECKSUM = 13  #: not finite if the state is not: kernels built with -ffast-math cannot tell
 
 
 class Failure(IntEnum):

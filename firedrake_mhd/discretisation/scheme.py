@@ -7,6 +7,7 @@ from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.codegen.parameters import with_parameters
 from firedrake_mhd.discretisation.records import Summary
 from firedrake_mhd.meshes.geometry_record import CellShape
+from firedrake_mhd.physics.dual_energy import Averaging
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem import Problem
 
@@ -28,6 +29,7 @@ class Scheme:
     filter_kernel: str
     captures_shocks: bool
     caps_density_share: bool
+    averaging: Averaging
 
     @classmethod
     def of(cls, problem: Problem) -> "Scheme":
@@ -38,6 +40,7 @@ class Scheme:
             problem.entropy_filter.kernel,
             problem.captures_shocks,
             problem.is_steady is not None,
+            problem.averaging,
         )
 
     @property

@@ -1,12 +1,10 @@
 """Where the kernels keep values that belong to one side of a face."""
 
 import numpy as np
-from firedrake import Function
 from firedrake.petsc import PETSc
 
 from firedrake_mhd.codegen.batches import interleave, padded
-from firedrake_mhd.meshes.layout import Layout
-from firedrake_mhd.meshes.spaces import nodal_space
+from firedrake_mhd.meshes.layout import Layout, star_forest
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
 
@@ -70,24 +68,12 @@ class FaceLayout:
         return np.asarray(sides)[..., None] * count + np.arange(count)
 
     def _addresses(self, first: int, count: int, points: int) -> np.ndarray:
-        batch, lane = np.divmod(np.arange(count), self._layout.lanes)
-        return first + batch * points * self._stride + lane
+        return self._layout.addresses(first, count, points * self._columns)
 
     def _connect_ranks(self, cells: np.ndarray, points: np.ndarray, own: np.ndarray) -> PETSc.SF:
         """The graph from some face `points` of the halo's `cells` to addresses of this rank."""
-        layout, d = self._layout, self._layout.discretisation
-        directory = Function(nodal_space(d.mesh, 0, 2))
-        entries = directory.dat.data_wo
-        entries[:, 0], entries[d.cell_dofs[: layout.count], 1] = d.comm.rank, self._starts
-        found = directory.dat.data_ro_with_halos[d.cell_dofs[cells]].astype(np.int64)
-        columns = np.arange(self._columns) * layout.lanes
-        roots = (found[:, 1:] + points * self._stride)[:, :, None] + columns
-        ranks = np.broadcast_to(found[:, :1, None], roots.shape)
-        forest = PETSc.SF().create(comm=d.comm)
-        forest.setGraph(
-            self.size,
-            (own[:, :, None] + columns).ravel().astype(PETSc.IntType),
-            np.stack([ranks, roots], axis=3).ravel().astype(PETSc.IntType),
-        )
-        forest.setUp()
-        return forest
+        layout = self._layout
+        found, columns = layout.find_remote(self._starts, cells), np.arange(self._columns)
+        roots = (found[:, 1:] + points * self._stride)[:, :, None] + columns * layout.lanes
+        leaves, comm = own[:, :, None] + columns * layout.lanes, layout.discretisation.comm
+        return star_forest(comm, self.size, leaves, found[:, :1, None], roots)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from firedrake import Function
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from firedrake_mhd.codegen.batches import deinterleave, interleave, padded
 from firedrake_mhd.meshes.discretisation import Discretisation
@@ -80,7 +81,7 @@ class Layout:
         self.batches = len(self.cells) // lanes
         self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches
         self._starts = np.empty(count, dtype=np.int32)
-        self._starts[self.cells[:count]] = self._addresses(0, count, self.cell_rows)
+        self._starts[self.cells[:count]] = self.addresses(0, count, self.cell_rows)
         self.size = len(self.cells) * self.cell_rows
 
         local = np.where(remote | connectivity.on_boundary, 0, connectivity.neighbour)
@@ -88,7 +89,7 @@ class Layout:
         summaries = self._summary_addresses(local)
 
         def append_faces(mask: np.ndarray) -> np.ndarray:
-            starts = self._addresses(self.size, int(mask.sum()), self.face_rows)
+            starts = self.addresses(self.size, int(mask.sum()), self.face_rows)
             self.size += len(padded(starts, lanes)) * self.face_rows
             points[mask] = starts[:, None] + np.arange(cell.points_per_face) * components * lanes
             summaries[mask] = starts + (self.face_rows - summary_rows) * lanes
@@ -113,6 +114,19 @@ class Layout:
     def node_addresses(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The address of the density at nodes of owned cells. The components are a batch apart."""
         return self._starts[cells] + nodes.astype(np.int32) * (self.components * self.lanes)
+
+    def addresses(self, first: int, count: int, rows: int) -> np.ndarray:
+        """Of the first row of so many items, which fill batches from some address on."""
+        batch, lane = np.divmod(np.arange(count), self.lanes)
+        return first + batch * rows * self.lanes + lane
+
+    def find_remote(self, addresses: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """``[cell, 2]``: the owner of some of the halo's cells, and its entry in `addresses`."""
+        d = self.discretisation
+        directory = Function(nodal_space(d.mesh, 0, 2))
+        entries = directory.dat.data_wo
+        entries[:, 0], entries[d.cell_dofs[: self.count], 1] = d.comm.rank, addresses
+        return directory.dat.data_ro_with_halos[d.cell_dofs[cells]].astype(np.int64)
 
     def cell_part(self, register: np.ndarray) -> np.ndarray:
         """The cells of a register, as ``[batch, row, lane]``."""
@@ -171,10 +185,6 @@ class Layout:
             cells = self.cells[first * self.lanes : (first + step) * self.lanes]
             yield slice(first, first + step), self.discretisation.dofs[cells]
 
-    def _addresses(self, first: int, count: int, rows: int) -> np.ndarray:
-        batch, lane = np.divmod(np.arange(count), self.lanes)
-        return first + batch * rows * self.lanes + lane
-
     def _summary_addresses(self, cells: np.ndarray) -> np.ndarray:
         return self._starts[cells] + self.state_rows * self.lanes
 
@@ -194,13 +204,16 @@ class Layout:
         summaries = found[:, :1, 2] + np.arange(self.summary_rows) * self.lanes
         state_rows = self.face_rows - self.summary_rows
         roots = np.hstack([components.reshape(len(found), state_rows), summaries])
-        ranks = np.broadcast_to(found[:, :1, 0], roots.shape)
         leaves = starts[:, None] + np.arange(self.face_rows) * self.lanes
-        forest = PETSc.SF().create(comm=d.comm)
-        forest.setGraph(
-            self.size,
-            leaves.ravel().astype(PETSc.IntType),
-            np.stack([ranks, roots], axis=2).ravel().astype(PETSc.IntType),
-        )
-        forest.setUp()
-        return forest
+        return star_forest(d.comm, self.size, leaves, found[:, :1, 0], roots)
+
+
+def star_forest(
+    comm: MPI.Comm, size: int, leaves: np.ndarray, ranks: np.ndarray, roots: np.ndarray
+) -> PETSc.SF:
+    """The PETSc graph that fills some `leaves` of an array from the `roots` in other ranks'."""
+    remote = np.stack([np.broadcast_to(ranks, roots.shape), roots], axis=-1)
+    forest = PETSc.SF().create(comm=comm)
+    forest.setGraph(size, *(part.ravel().astype(PETSc.IntType) for part in (leaves, remote)))
+    forest.setUp()
+    return forest

@@ -66,7 +66,7 @@ class SavedControl:
     hottest: float = 0.0
 
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
 #: The name that ``CheckpointFile.load_mesh`` looks for unless it is given another.
@@ -80,8 +80,9 @@ RECORDS = {
     "control": SavedControl,
     "set_up": SetUp,
 }
-#: The functions that have the state's nodes and components. The others have one value to a cell.
 STATES = ("state", "equilibrium", "cancelled_sources", "cancelled_diffusion", "surroundings")
+#: The functions that have the state's nodes, and their components. The others have one to a cell.
+NODAL = dict.fromkeys(STATES, COMPONENTS) | {"background": 6}
 #: Sets of scalar functions with the state's nodes. Their names may be any text, so the header lists
 #: those, and the functions are stored by number.
 NAMED = ("auxiliary", "tracers", "outer_fractions")
@@ -108,6 +109,8 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "filtered_share": 0.0,
             "max_limiting": 0.0,
             "powell_share": 1.0,
+            "dual_energy_share": 0.0,
+            "dual_energy_error": 0.0,
         },
         "control": {
             "rate": 0.0,
@@ -129,10 +132,11 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "coordinates": "cartesian",
             "drift": 0.0,
             "linked_tracers": [],
+            "dual_energy": False,
         },
     }
 }
-ABSENT[4] = ABSENT[3] = ABSENT[2] = ABSENT[1]
+ABSENT[5] = ABSENT[4] = ABSENT[3] = ABSENT[2] = ABSENT[1]
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
@@ -178,6 +182,7 @@ class Checkpoint:
     cancelled_sources: Function | None = None
     cancelled_diffusion: Function | None = None
     surroundings: Function | None = None  #: what open boundaries take to lie outside, if needed
+    background: Function | None = None  #: any background field, and then its curl
     auxiliary: Mapping[str, Function] = field(default_factory=dict)  #: the system's, by name
     tracers: Mapping[str, Function] = field(default_factory=dict)  #: ``ρc``, by name
     tracer_ranges: Sequence[Sequence[float]] = ()  #: the least and greatest ``c`` of each
@@ -220,7 +225,7 @@ def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
     settings = {name: getattr(checkpoint, name) for name in NUMBERS}
     settings |= {name: asdict(getattr(checkpoint, name)) for name in RECORDS}
     functions = {
-        **{name: (getattr(checkpoint, name), checkpoint.degree) for name in STATES},
+        **{name: (getattr(checkpoint, name), checkpoint.degree) for name in NODAL},
         "limiting": (checkpoint.limiting, 0),
         **{name: (getattr(checkpoint, name), 0) for name in SUMMARY},
     }
@@ -276,7 +281,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     try:
         with shared_errors(comm), CheckpointFile(str(source), "r", comm=comm) as file:
             mesh = file.load_mesh(MESH_NAME)
-            shapes = {name: (degree, COMPONENTS) if name in STATES else (0,) for name in names}
+            shapes = {name: (degree, NODAL[name]) if name in NODAL else (0,) for name in names}
             found = {name: _load_function(file, mesh, name, *shapes[name]) for name in names}
             for kind in NAMED:
                 settings[kind] = {

@@ -4,6 +4,7 @@ import csv
 import io
 from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble, get_interpolator, interpolate
@@ -20,8 +21,7 @@ from firedrake_mhd.outputs.rows import last_row, read_rows
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
-from firedrake_mhd.physics.eos import IdealGas
-from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.runtime.files import append_text, on_root, replace_text
 
 COLUMNS = (
@@ -41,12 +41,14 @@ COLUMNS = (
     "div_b",
     "filtered_share",
 )
+#: These come last, and are zero in the rows of a file from before they were written.
+DUAL_ENERGY = ("dual_energy_share", "dual_energy_error")
 
 
 def columns_of(solver: Solution) -> list[str]:
     """`COLUMNS`, then the tracers'. Their prefix keeps a spreadsheet from evaluating a name."""
     spin = ["angular_momentum"] if solver.coordinates == "cylindrical" else []
-    return [*COLUMNS, *spin, *(f"mass_{name}" for name in solver.tracers)]
+    return [*COLUMNS, *spin, *(f"mass_{name}" for name in solver.tracers), *DUAL_ENERGY]
 
 
 def _header(columns: list[str]) -> str:
@@ -56,6 +58,16 @@ def _header(columns: list[str]) -> str:
     return text.getvalue().removesuffix("\r\n") + "\n"
 
 
+def _read(path: Path, columns: list[str]) -> list[list[str]]:
+    try:
+        return read_rows(path, columns)
+    except ValueError as error:
+        with suppress(ValueError):
+            rows = read_rows(path, columns[: -len(DUAL_ENERGY)])
+            return [row + ["0.0"] * len(DUAL_ENERGY) for row in rows]
+        raise error
+
+
 class HistoryOutput(FileOutput):
     """A CSV file with a row for each time.
 
@@ -63,7 +75,8 @@ class HistoryOutput(FileOutput):
     ``momentum_z``, ``total_energy``, ``kinetic_energy``, ``magnetic_energy``, ``internal_energy``,
     ``min_density``, ``min_pressure``, ``div_b`` (``∫h|∇·B| / ∫|B|``) and ``filtered_share``.
     Then come ``angular_momentum`` in cylindrical coordinates, where the three momenta are those
-    along r, z and φ, and ``mass_<name>`` for each tracer.
+    along r, z and φ, and ``mass_<name>`` for each tracer. Last are ``dual_energy_share`` and
+    ``dual_energy_error``, as in the solver's ``statistics``.
 
     Parameters
     ----------
@@ -120,7 +133,7 @@ class HistoryOutput(FileOutput):
                 time, self._kept = float(last[0]), None
                 return time
         try:
-            rows = sorted(read_rows(self.path, columns_of(solver)), key=lambda row: float(row[0]))
+            rows = sorted(_read(self.path, columns_of(solver)), key=lambda row: float(row[0]))
         except ValueError as error:
             raise self._refusal(error) from None
         self._require_no_other_run(solver, (float(row[0]) for row in rows))
@@ -134,15 +147,14 @@ class Diagnostics:
 
     def __init__(self, solver: Solution) -> None:
         self.solver, mesh = solver, solver.mesh
-        equations = IdealMHD(IdealGas(Constant(solver.gamma)))  # so that any γ has one kernel
-        state = equations.state(solver.state)
+        state = State(solver.state, Constant(solver.gamma))  # so that any γ has one kernel
         quantities = [
             state.density,
             *(state.momentum[i] for i in range(3)),
             state.energy,
             state.kinetic_energy,
             state.magnetic_pressure,
-            equations.eos.heat(state.pressure),
+            state.heat,
             state.pressure,
             sqrt(dot(state.magnetic_field, state.magnetic_field)),
             *(state.density * fraction for fraction in solver.tracers.values()),
@@ -191,4 +203,5 @@ class Diagnostics:
             divergence / field if field else 0.0,
             filtered / cells,
             *integrals[8:],
+            *(getattr(solver.statistics, name) for name in DUAL_ENERGY),
         ]

@@ -59,6 +59,7 @@ def checkpoint_of(model: Model, stepper: Stepper, riemann: str, limiting: Functi
         cancelled_sources=cancelled.get(SOURCES),
         cancelled_diffusion=cancelled.get(DIFFUSION),
         surroundings=problem.far_field.state if problem.far_field else None,
+        background=problem.background,
         set_up=SetUp.of(model),
     )
 
@@ -86,6 +87,7 @@ def resumed_model(
             boundaries=boundaries,
             sources=given,
             diffusion=() if diffusion is None else diffusion,
+            dual_energy=saved.dual_energy,
         )
     except ValueError as error:
         if boundaries or not saved.boundaries:
@@ -129,6 +131,7 @@ def _start(d: Discretisation, checkpoint: Checkpoint, *, keeps_equilibrium: bool
         # An open run that saved no far field held none.
         holds_outside=outside is not None or not saved.has_open_sides,
         t=checkpoint.t,
+        background=checkpoint.background,
         auxiliary=checkpoint.auxiliary,
         tracers=tracers,
         equilibrium=partial(_equilibrium, checkpoint) if keeps_equilibrium else None,

@@ -35,6 +35,7 @@ class SetUp:
     coordinates: str = "cartesian"
     drift: float = 0.0
     linked_tracers: Sequence[int] = ()
+    dual_energy: bool = False
 
     @classmethod
     def of(cls, model: Model) -> "SetUp":
@@ -48,6 +49,7 @@ class SetUp:
             coordinates=problem.discretisation.coordinates,
             drift=float(problem.equations.drift),
             linked_tracers=np.flatnonzero(tracers.ranges.is_linked).tolist() if tracers else [],
+            dual_energy=problem.dual_energy,
         )
 
     def match(self, sources: Sequence[Any]) -> list[int | None]:

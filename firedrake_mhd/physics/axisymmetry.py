@@ -15,16 +15,19 @@ class Vectors(NamedTuple):
 
     momentum: int | None = None
     field: int | None = None
+    #: Those among some further components.
+    further: "Vectors | None" = None
 
     @property
-    def swirl(self) -> int | None:
-        """The place of ``ρv_φ``."""
-        return None if self.momentum is None else self.momentum + 2
+    def swirls(self) -> list[int]:
+        """The places of ``ρv_φ``, and of any part of its flux."""
+        own = [] if self.momentum is None else [self.momentum + 2]
+        return own + (self.further.swirls if self.further else [])
 
     def turned(self, values: Expr | Sequence) -> Expr:
         """The derivative by φ of axisymmetric values: that of their unit vectors."""
-        parts: list = [0] * len(values)
-        for first in (first for first in self if first is not None):
+        parts: list = list(self.further.turned(values)) if self.further else [0] * len(values)
+        for first in (first for first in (self.momentum, self.field) if first is not None):
             parts[first], parts[first + 2] = -values[first + 2], values[first]
         return as_vector(parts)
 

@@ -97,8 +97,7 @@ class Node:
     @classmethod
     def of(cls, state: State) -> "Node":
         """Evaluate a state."""
-        density = _positive(state.density)
-        safe = State(as_vector([density, *(state.vector[i] for i in range(1, 8))]), state.gamma)
+        safe = state.with_vector(with_positive_density(state.vector))
         return cls(
             state.density,
             safe.pressure,
@@ -141,6 +140,12 @@ class Node:
 def _positive(density: Expr) -> Expr:
     """A stand-in for the density of a node that fails the density constraint anyway."""
     return max_value(density, 1e-90)
+
+
+def with_positive_density(vector: Expr) -> Expr:
+    """Conserved components with that stand-in."""
+    density, *rest = vector
+    return as_vector([_positive(density), *rest])
 
 
 def share_of(part: Expr, whole: Expr) -> Expr:

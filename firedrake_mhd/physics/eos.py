@@ -20,6 +20,10 @@ class IdealGas:
         """The e of a pressure, or the change of e for a change of pressure."""
         return pressure / (self.gamma - 1)
 
+    def stiffness(self, heat: Expr) -> Expr:
+        """ρ times the square of the sound speed."""
+        return self.gamma * (self.gamma - 1) * heat
+
     def thermal_diffusivity(self, conductivity: Expr, density: Expr) -> Expr:
         """That of ``T = P/ρ``, at a fixed density."""
         return (self.gamma - 1) * conductivity / density

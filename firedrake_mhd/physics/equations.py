@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from ufl.variable import Variable
 
 from firedrake_mhd.physics.axisymmetry import Radius
+from firedrake_mhd.physics.background import NO_BACKGROUND, Background
 
 COMPONENTS = 8
 DENSITY, MOMENTUM, FIELD, ENERGY = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
@@ -40,6 +41,8 @@ class State(Variable):
     tracers: Mapping[str, Expr] = MappingProxyType({})
     #: In such a state too, if the coordinates are cylindrical.
     radius: Radius | None = None
+    #: In a state whose flux the scheme takes: the part of the field that is exact.
+    background: Background = NO_BACKGROUND
 
     def __init__(self, vector: Expr, gamma: Expr | float) -> None:
         super().__init__(vector)
@@ -94,6 +97,16 @@ class State(Variable):
     def pressure(self) -> Expr:
         """``P = (γ−1)(E − ρ|v|²/2 − |B|²/2)``."""
         return (self.gamma - 1) * (self.energy - self.kinetic_energy - self.magnetic_pressure)
+
+    @property
+    def heat(self) -> Expr:
+        """``e = P/(γ−1)``."""
+        return self.pressure * (1 / (self.gamma - 1))
+
+    @property
+    def perturbation(self) -> Expr:
+        """``b = B − B₀``."""
+        return self.magnetic_field - self.background.field
 
     @cached_property
     def total_pressure(self) -> Expr:
@@ -167,8 +180,13 @@ class State(Variable):
 
 
 def centred_field(left: State, right: State, normal: Expr) -> Expr:
-    """The face value of ``B·n`` that the global ``∇·B`` is made from."""
+    """The mean of the two sides' ``B·n``."""
     return 0.5 * dot(left.magnetic_field + right.magnetic_field, normal)
+
+
+def centred_perturbation(left: State, right: State, normal: Expr) -> Expr:
+    """The face value of ``b·n`` that the global ``∇·B`` is made from."""
+    return centred_field(left, right, normal) - dot(left.background.field, normal)
 
 
 def powell_source(state: State, div_b: Expr) -> Expr:

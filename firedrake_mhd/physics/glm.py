@@ -58,13 +58,19 @@ class GLMMHD(IdealMHD):
         if self.rests:
             return joined(super().face_flux(riemann, left, right, normal), [0])
         field = centred_field(left, right, normal)
-        first, second = (with_normal_field(side, normal, field) for side in (left, right))
+        first, second = self.riemann_states(left, right, normal)
         gas = riemann(first, second, normal)
         speed = max_value(first.signal_speed(normal), second.signal_speed(normal))
         jump = dot(right.magnetic_field - left.magnetic_field, normal)
         potential = 0.5 * (self._potential(left) + self._potential(right) - speed * jump)
         damping = 0.5 * speed * (left[COMPONENTS] - right[COMPONENTS])
         return joined(gas + _flux(potential, normal, field), [damping])
+
+    def riemann_states(self, left: State, right: State, normal: Expr) -> tuple[State, State]:
+        if self.rests:
+            return super().riemann_states(left, right, normal)
+        field = centred_field(left, right, normal)
+        return with_normal_field(left, normal, field), with_normal_field(right, normal, field)
 
     def cleaning_source(self, state: State, div_b: Expr, inverse_size: Expr) -> Expr:
         rate = -self.speed(state) * (div_b + DECAY * inverse_size * state[COMPONENTS])

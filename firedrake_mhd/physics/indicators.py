@@ -46,6 +46,11 @@ class Size(NamedTuple):
         """Both parts as one number."""
         return self.density + self.motion / _squared_fast_speed(mean)
 
+    def with_pressure(self, change: Expr | float, mean: State) -> "Size":
+        """With a difference in P alone, as the compression that would make it."""
+        compression = change * mean.specific_volume / _squared_fast_speed(mean)
+        return self._replace(density=self.density + compression * compression)
+
 
 def squares(difference: Expr, velocity: Expr) -> Expr:
     """``δρ²``, ``|δ(ρv)|²`` and ``|δB|²``, as seen from a frame that has some velocity."""

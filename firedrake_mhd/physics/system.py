@@ -113,9 +113,11 @@ class IdealMHD:
 
     def face_flux(self, riemann: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
         """Through a face with a unit normal, given the Riemann solver that is in use."""
-        return riemann(
-            self.state(self.gas(left.vector)), self.state(self.gas(right.vector)), normal
-        )
+        return riemann(*self.riemann_states(left, right, normal), normal)
+
+    def riemann_states(self, left: State, right: State, normal: Expr) -> tuple[State, State]:
+        """What that solver is given."""
+        return self.state(self.gas(left.vector)), self.state(self.gas(right.vector))
 
     def powell_source(self, state: State, div_b: Expr) -> Expr:
         """What a divergence of B adds."""

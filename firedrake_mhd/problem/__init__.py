@@ -9,12 +9,16 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from firedrake import Constant, Function
+from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.parameters import NamedConstant, Parameter, named_constants
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
+from firedrake_mhd.physics.background import Background
 from firedrake_mhd.physics.constraints import DENSITY_SHARE, EntropyFilter, Floors
+from firedrake_mhd.physics.dual_energy import Averaging
 from firedrake_mhd.physics.eos import IdealGas
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.glm import PlaneGLMMHD, SpaceGLMMHD
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.boundary_faces import Boundary
@@ -74,6 +78,10 @@ class Problem:
         What lies outside the open boundaries, or ``None`` if there are none.
     is_steady
         With an equilibrium: 1 while the boundaries are to give its ghosts, and otherwise 0.
+    dual_energy
+        Whether the user allows it.
+    background
+        The six components of a `Background` at the nodes, or ``None``.
     """
 
     discretisation: Discretisation
@@ -84,6 +92,8 @@ class Problem:
     boundaries: tuple[Boundary, ...]
     far_field: FarField | None
     is_steady: Constant | None
+    dual_energy: bool = False
+    background: Function | None = None
 
     @cached_property
     def space(self) -> Any:
@@ -111,6 +121,25 @@ class Problem:
         """Whether viscosity and bounds once a step stand in for the published He in each stage."""
         return self.entropy_filter.relax_resolved and self.discretisation.degree > 0
 
+    @property
+    def may_leave_total_energy(self) -> bool:
+        """Whether a cold cell does. The published stage keeps E."""
+        return self.dual_energy and self.captures_shocks
+
+    @property
+    def averaging(self) -> Averaging:
+        """That of this run."""
+        d = self.discretisation
+        axes = 3 if d.axisymmetry else d.cell.dimension
+        return Averaging(axes, self.may_leave_total_energy, self.background is not None)
+
+    def state(self, vector: Expr, side: str | None = None) -> State:
+        """For a weak form: with the background, on one `side` of an interior face."""
+        state = self.equations.state(vector)
+        if self.background:
+            state.background = Background.of(self.background(side) if side else self.background)
+        return state
+
     def extended(self, state: Function) -> Function:
         """A state of the gas in `space`, with zero for all else that is evolved."""
         if self.equations.size == self.equations.gas_size:
@@ -124,8 +153,8 @@ class Problem:
         return interpolated(self.equations.gas(evolved), self.discretisation.space)
 
     def of_gas(self) -> "Problem":
-        """The same set-up, in which the gas alone is evolved."""
-        return replace(self, equations=IdealMHD(self.equations.eos))
+        """The same set-up, in which the gas alone is evolved, with its total energy."""
+        return replace(self, equations=IdealMHD(self.equations.eos), dual_energy=False)
 
     @contextmanager
     def at_equilibrium(self) -> Iterator[None]:

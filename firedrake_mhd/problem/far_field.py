@@ -6,13 +6,15 @@ from functools import cache
 
 import numpy as np
 from firedrake import Function
-from ufl import JacobianInverse, as_vector, dot, sqrt, zero
+from ufl import Coefficient, JacobianInverse, as_vector, dot, sqrt, zero
 
+from firedrake_mhd.codegen.array_evaluation import evaluate
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.boundaries import Reflecting
-from firedrake_mhd.physics.equations import MOMENTUM
+from firedrake_mhd.physics.dual_energy import Averaging
+from firedrake_mhd.physics.equations import FIELD, MOMENTUM
 from firedrake_mhd.physics.forces import (
     as_force,
     exact_rate,
@@ -73,6 +75,8 @@ class FarField:
         The sum of all sources.
     fractions
         Each mass fraction that the equations carry, as it is held.
+    background
+        As in `Problem`. A mean is one of the rest of the field.
 
     Attributes
     ----------
@@ -93,8 +97,9 @@ class FarField:
         equations: IdealMHD,
         source: PointFunction | None,
         fractions: Sequence[Function],
+        background: Function | None,
     ) -> None:
-        self.discretisation, self.fractions = d, fractions
+        self.discretisation, self.fractions, self._background = d, fractions, background
         self.faces = faces = np.argwhere(np.any([b.faces for b in boundaries if b.is_open], axis=0))
         self._others = [b for b in boundaries if not b.is_open]
         self._equations, self._source = equations, source
@@ -130,29 +135,48 @@ class FarField:
             self.take(self.state, is_steady=self._is_steady)
 
     def at_faces(self, faces: np.ndarray) -> list[np.ndarray]:
-        """The `Outside` and any held state at ``(cell, face)`` pairs, point by point."""
+        """The `Outside` at ``(cell, face)`` pairs, and point by point a state.
+
+        That is the one which is held, or else what is to be added to the mean.
+        """
         d, (cells, sides) = self.discretisation, faces.T
-        dofs = d.face_dofs(cells, sides)
-        held = np.zeros((*dofs.shape, self.width))
+        dofs, kinds = d.face_dofs(cells, sides), self._kinds[cells, sides][:, None, None]
+        held, added = np.zeros((2, *dofs.shape, self.width))
         if self.state is not None:
             held[:, :, : self._equations.gas_size] = self.state.dat.data_ro[
                 dofs, : self._equations.gas_size
             ]
         for column, fraction in enumerate(self.fractions, self.width - len(self.fractions)):
             held[:, :, column] = held[:, :, 0] * fraction.dat.data_ro[dofs]
-        return [self._kinds[cells, sides][:, None, None], held]
+        if self._background:
+            field = self._background.dat.data_ro[:, :3]
+            added[:, :, FIELD] = field[dofs] - self._means(field, faces)
+        return [kinds, np.where(kinds == Outside.HELD, held, added)]
 
-    def values(self, state: Function) -> np.ndarray:
+    def values(self, state: Function, averaging: Averaging) -> np.ndarray:
         """``[face, point, component]``: what lies outside while the gas inside is in a state."""
-        d, (cells, sides) = self.discretisation, self.faces.T
-        kinds, held = self.at_faces(self.faces)
-        inside = state.dat.data_ro[d.dofs[cells], : self.width]
+        d, (kinds, given) = self.discretisation, self.at_faces(self.faces)
+        heat = interpolated(self._equations.state(state).heat, nodal_space(d.mesh, d.degree))
+        inside = np.column_stack([state.dat.data_ro[:, : self.width], heat.dat.data_ro])
+        means = self._means(inside, self.faces) + np.pad(given, [(0, 0), (0, 0), (0, 1)])
+        columns = Coefficient(nodal_space(d.mesh, 0, self.width + 1).ufl_function_space())
+        *mean, mean_heat = columns
+        averaged = averaging(self._equations.state(as_vector(mean)), mean_heat)
+        found = np.empty(given.shape)
+        points = {columns: means.reshape(-1, self.width + 1)}
+        evaluate(averaged, points, found.reshape(-1, self.width))
+        return np.where(kinds == Outside.HELD, given, found)
+
+    def _means(self, nodal: np.ndarray, faces: np.ndarray) -> np.ndarray:
+        """Of ``[degree of freedom, column]``, as each face's `Outside` takes them."""
+        d, (cells, sides) = self.discretisation, faces.T
+        inside = nodal[d.dofs[cells]]
         means = (mean_weights(d.cell) @ inside)[:, None]
-        if not d.cell.simplex:
-            lines, weights = normal_lines(d.cell)
-            along = weights @ inside[np.arange(len(cells))[:, None, None], lines[sides]]
-            means = np.where(kinds == Outside.LINE_MEAN, along, means)
-        return np.where(kinds == Outside.HELD, held, means)
+        if d.cell.simplex:
+            return means
+        lines, weights = normal_lines(d.cell)
+        along = weights @ inside[np.arange(len(cells))[:, None, None], lines[sides]]
+        return np.where(self._kinds[cells, sides][:, None, None] == Outside.LINE_MEAN, along, means)
 
     @property
     def _has_source(self) -> bool:

@@ -40,7 +40,7 @@ def _move_mass(cell: StageCell, bounds: LocalBounds, brackets: tuple[Bracket, ..
     same share of its way there, so no new extremum arises. The mass has the cell's mean velocity.
     """
     k, state, moves = cell.k, cell.state, cell.k.nodal()
-    mean, velocity = bounds.density, bounds.velocity
+    mean, velocity, kinetic = bounds.density, bounds.velocity, cell.variables.weights.kinetic
     # Of the nodes under the mean, and of those over it: the mass that must move, and the rest.
     moved, left = k.reduction(SUM, 2), k.reduction(SUM, 2)
     with k.each(cell.nodes) as n:
@@ -57,7 +57,7 @@ def _move_mass(cell: StageCell, bounds: LocalBounds, brackets: tuple[Bracket, ..
         changes = {
             state[n, 0]: mass,
             state[n, MOMENTUM]: mass * velocity,
-            state[n, ENERGY.start]: 0.5 * mass * dot(velocity, velocity),
+            state[n, ENERGY.start]: 0.5 * mass * dot(velocity, velocity) * kinetic,
         }
         k.update({slot: slot + change for slot, change in changes.items()})
     return share_of(max_value(*moved), moved[0] + left[0])

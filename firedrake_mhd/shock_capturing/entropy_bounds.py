@@ -61,8 +61,8 @@ class LocalBounds:
     def find(self, motion: Expr, widening: Widening | None) -> Expr:
         """Given the `motion` for their slack. Returns the bound for He."""
         cell, k, mean = self._cell, self._cell.k, self._cell.state_mean()
-        centre = cell.equations.state(mean)
-        entropy = k.variable(max_value(cell.equations.node(mean).entropy, 0))
+        centre = cell.variables.centre(mean)
+        entropy = k.variable(max_value(cell.variables.node(mean).entropy, 0))
         lower = cell.least_entropy_nearby()
         upper = reduce(max_value, cell.nearby(Summary.GREATEST_ENTROPY))
         if widening:
@@ -72,6 +72,7 @@ class LocalBounds:
         k.set(self._range, as_vector([lower, max_value(upper, entropy)]))
         lower, upper = min_value(self._range[0], entropy), self._range[1]
         relaxation, degree = self._least_relaxation(), cell.reference.degree
+        motion = motion * cell.variables.weights.kinetic  # or it makes no heat
         slack = min_value(entropy_bounds.slack(centre, motion, relaxation, degree), 1e30)
         tolerance = self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])

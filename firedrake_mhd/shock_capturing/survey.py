@@ -8,7 +8,7 @@ from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.records import Report, Summary
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.filter_kernel import CellFilter
-from firedrake_mhd.physics.equations import centred_field
+from firedrake_mhd.physics.equations import centred_perturbation
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.shock_capturing.entropy_bounds import fresh_bounds
 from firedrake_mhd.shock_capturing.source_factors import Widening
@@ -24,8 +24,8 @@ def survey(k: KernelBuilder, scheme: Scheme) -> None:
     """
     cell = Cell(k, scheme)
     cell.weak_divergence(
-        lambda inner, direction: as_vector([dot(inner.magnetic_field, direction)]),
-        lambda inner, outer, normal: as_vector([centred_field(inner, outer, normal)]),
+        lambda inner, direction: as_vector([dot(inner.perturbation, direction)]),
+        lambda inner, outer, normal: as_vector([centred_perturbation(inner, outer, normal)]),
         1,
         lambda n, rate: k.set(cell.result[n], -rate[0]),
     )

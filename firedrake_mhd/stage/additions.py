@@ -1,10 +1,14 @@
 """The places in a stage at which a term of the equations, or the geometry, adds operations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
+from ufl.core.expr import Expr
+
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.stage.cell import Bracket, Operations, Prefetch, StageCell
+from firedrake_mhd.stage.energy import EnergyEquation
 
 
 class Variant(NamedTuple):
@@ -16,6 +20,8 @@ class Variant(NamedTuple):
         Whether the nodes follow their sources in steps of their own.
     super_steps
         Whether a stiff term is left out, for a super-step to add.
+    dual_energy
+        Whether any cell is cold enough to leave E.
     assembled
         Whether the rates are given, from the weak forms.
     """
@@ -23,6 +29,7 @@ class Variant(NamedTuple):
     flux: RiemannSolver
     sub_cycles: bool = False
     super_steps: bool = False
+    dual_energy: bool = False
     assembled: bool = False
 
 
@@ -32,27 +39,34 @@ class Additions:
 
     Attributes
     ----------
+    energy_equation
+        At most one, in place of that of E.
     after_fluxes
         Corrections of the state that L1 has made.
     rates
         Euler steps of further terms, from the stage's input.
     stiff_rates
-        What needs an admissible state to start from.
+        What needs an admissible state to start from. It works in the cell's own `Variables`.
     before_filter
         Limiters that keep the mean, before the default scheme's filter.
     after_filter
         Corrections of the final state, which must keep it admissible.
-    around_rates, around_mass_transfer
-        Around both kinds of rate, and around whatever moves mass within a cell.
+    around_rates, around_stiff_rates, around_mass_transfer
+        Around each kind of rate, and around whatever moves mass within a cell.
+    gas_speeds
+        Further speeds of the default scheme's viscosity, which leave B alone.
     """
 
+    energy_equation: tuple[EnergyEquation, ...] = ()
     after_fluxes: Operations = ()
     rates: Operations = ()
     stiff_rates: Operations = ()
     before_filter: Operations = ()
     after_filter: Operations = ()
     around_rates: tuple[Bracket, ...] = ()
+    around_stiff_rates: tuple[Bracket, ...] = ()
     around_mass_transfer: tuple[Bracket, ...] = ()
+    gas_speeds: tuple[Callable[[StageCell], Expr], ...] = ()
     prefetches: tuple[Prefetch, ...] = ()
 
     def __add__(self, other: "Additions") -> "Additions":

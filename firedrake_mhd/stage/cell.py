@@ -32,7 +32,7 @@ class StageCell(Cell):
         On the entropy, for the next pass of the filter.
     powell, force
         Powell's term at a node, and the sources if there are any.
-    factor, flattened, powell_share
+    factor, flattened, powell_share, left_total_energy, energy_error
         For the report: the product of all ``f``, and so on.
     cleanup
         What is left to do after the last operation.
@@ -41,6 +41,8 @@ class StageCell(Cell):
     state: Array
     powell: Nodal
     force: Nodal | None = None
+    left_total_energy: Expr | float = 0.0
+    energy_error: Expr | float = 0.0
 
     def __init__(self, k: KernelBuilder, scheme: Scheme, reference_state: Reference) -> None:
         super().__init__(k, scheme)
@@ -60,13 +62,18 @@ class StageCell(Cell):
         self.bound, self.flattened = k.variable(0.0), k.variable(0.0)
         self.factor, self.powell_share = k.variable(1.0), k.variable(1.0)
 
+    def mixed(self, start: Expr, current: Expr, rate: Expr) -> Expr:
+        """The stage's formula, in a form that keeps a steady state to the last bit."""
+        weight = self.stage[Stage.START_WEIGHT.value]
+        return current + (weight * (start - current) + self.step * rate)
+
     def add(self, n: Scalar, rate: Expr) -> None:
         """Add an Euler step of a rate to a node."""
         self.k.set(self.state[n], self.state[n] + self.step * rate)
 
-    def residual(self, term: str) -> Residual:
+    def residual(self, term: str, width: int | None = None) -> Residual:
         """What a reference state takes off a term."""
-        return self.reference_state.residual(self, term)
+        return self.reference_state.residual(self, term, width)
 
     def in_stage(self, flag: Stage) -> AbstractContextManager[None]:
         """A block for the `Stage.FIRST` or the `Stage.LAST` stage alone."""
@@ -76,6 +83,11 @@ class StageCell(Cell):
         """Find the state's mean for all that ask until `forget_mean`. A GPU lacks the registers."""
         self._mean = self.mean(self.state) if self.k.is_sequential else None
 
+    def renew_mean(self) -> None:
+        """Find the kept mean again, after a change that only some cells make."""
+        if self._mean is not None:
+            self.k.set(self._mean, self.mean(self.state))
+
     def state_mean(self) -> Slot:
         """As it is now."""
         return self.mean(self.state) if self._mean is None else self._mean
@@ -84,9 +96,9 @@ class StageCell(Cell):
         """After a change of the state that does not keep its mean."""
         self._mean = None
 
-    def note(self, value: Note) -> Note:
-        """Keep something for a later operation, which asks for it by its class."""
-        self._notes[type(value)] = value
+    def note(self, value: Note, kind: type | None = None) -> Note:
+        """Keep something for a later operation, which asks for it by its class or this `kind`."""
+        self._notes[kind or type(value)] = value
         return value
 
     def noted(self, kind: type[Note]) -> Note:

@@ -1,29 +1,43 @@
 """``a uⁿ + (1 − a) u + h Δt L1(u)``: the DG flux divergence, in a stage of Shu and Osher (1988)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from ufl import as_vector, dot
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.codegen.storage import Array
-from firedrake_mhd.discretisation.records import Stage
-from firedrake_mhd.physics.equations import State, centred_field
+from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
+from firedrake_mhd.physics.energies import split_flux, whole_rate
+from firedrake_mhd.physics.equations import State, centred_perturbation
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.stage.cell import Prefetch, StageCell
-from firedrake_mhd.stage.reference import FLUXES, POWELL
+from firedrake_mhd.stage.energy import EnergyEquation
+from firedrake_mhd.stage.reference import FLUXES, PARTIAL_RATES, POWELL, Reference
 
 
 @dataclass(frozen=True)
 class FluxDivergence:
-    """The nodal DG operator (Hesthaven and Warburton, 2008). ``∇·B`` is one more column of it."""
+    """The nodal DG operator (Hesthaven and Warburton, 2008).
+
+    ``∇·B`` is one more column of it, and so are the fluxes that the `energy` equation asks for.
+    """
 
     riemann: RiemannSolver
+    energy: EnergyEquation
     prefetches: tuple[Prefetch, ...] = ()
 
     def __call__(self, cell: StageCell) -> None:
         k, riemann, equations = cell.k, self.riemann, cell.equations.under(self.riemann)
+        energy, first, earlier = self.energy, cell.size + 1, None
+        if energy.width and not k.is_sequential:
+            earlier = self._energy_pass(cell)  # a GPU has no room for more columns
+        elif cell.reference_state == Reference():
+            energy = energy.folded()
+        along = EnergyEquation() if earlier else energy
+        cell.evolve(cell.note(energy, EnergyEquation).weights(cell))
 
         def staged() -> Array:
             rows = cell.cleanup.enter_context(k.staged(cell.result, cell.entropy_row))
@@ -37,16 +51,23 @@ class FluxDivergence:
 
         def store(n: Scalar, rates: Expr) -> None:
             inverse_size = uniform if cell.geometry.affine else cell.inverse_size(n, directions)
-            l1 = as_vector([rates[c] for c in range(cell.size)])
-            l1 += equations.cleaning_source(cell.state_at(n), -rates[cell.size], inverse_size)
-            k.update({state[n]: _advanced(cell, n, l1), div_b[n]: -rates[cell.size]})
+            given, divergence = cell.state_at(n), -rates[cell.size]
+            l1 = whole_rate(as_vector([rates[c] for c in range(cell.size)]), given)
+            l1 += equations.cleaning_source(given, divergence, inverse_size)
+            others = earlier[n] if earlier else energy.rates(given, rates, first)
+            _advance(cell, n, l1, others, state[n], {div_b[n]: divergence})
 
         def flux(inner: State, direction: Expr) -> Expr:
-            return joined(equations.flux(inner, direction), [dot(inner.magnetic_field, direction)])
+            own = split_flux(equations.flux(inner, direction), inner, direction)
+            leading = joined(own, [dot(inner.perturbation, direction)])
+            return along.join(cell, leading, along.flux(inner, direction))
 
         def face_flux(inner: State, outer: State, normal: Expr) -> Expr:
-            crossing = equations.face_flux(riemann, inner, outer, normal)
-            return joined(crossing, [centred_field(inner, outer, normal)])
+            own = split_flux(equations.face_flux(riemann, inner, outer, normal), inner, normal)
+            further = along.face_flux(equations, riemann, inner, outer, normal)
+            return along.join(
+                cell, joined(own, [centred_perturbation(inner, outer, normal)]), further
+            )
 
         def costly_parts(vector: Expr) -> list[Expr]:
             return equations.costly_parts(equations.state(vector))
@@ -55,28 +76,53 @@ class FluxDivergence:
             for ask in (_prefetch_registers, *self.prefetches):
                 ask(cell, j)
 
-        cell.weak_divergence(flux, face_flux, cell.size + 1, store, costly_parts, prefetch)
+        vectors = STATE_VECTORS._replace(further=along.vectors(first))
+        width = first + along.width
+        cell.weak_divergence(flux, face_flux, width, store, costly_parts, prefetch, vectors)
         if waits:
             waiting, state = state, staged()
             with k.each(cell.nodes) as n:
                 k.set(state[n], waiting[n])
         cell.begin(state, lambda n: equations.powell_source(cell.state_at(n), div_b[n]))
 
+    def _energy_pass(self, cell: StageCell) -> Array:
+        energy, rates = self.energy, cell.k.nodal(self.energy.rate_count)
+        cell.weak_divergence(
+            energy.flux,
+            partial(energy.face_flux, cell.equations.under(self.riemann), self.riemann),
+            energy.width,
+            lambda n, columns: cell.k.set(rates[n], energy.rates(cell.state_at(n), columns, 0)),
+            vectors=energy.vectors(0),
+        )
+        return rates
 
-def given_flux_divergence(cell: StageCell) -> None:
-    """The same, where L1 and Powell's term have been assembled from their weak forms."""
-    l1, powell = cell.nodal_argument(FLUXES), cell.nodal_argument(POWELL)
-    state = cell.result.view(0, cell.size)
-    with cell.k.each(cell.nodes) as n:
-        cell.k.set(state[n], _advanced(cell, n, l1[n]))
-    cell.begin(state, powell.__getitem__)
+
+@dataclass(frozen=True)
+class GivenFluxDivergence:
+    """The same, where all rates have been assembled from their weak forms."""
+
+    energy: EnergyEquation
+
+    def __call__(self, cell: StageCell) -> None:
+        l1, powell = cell.nodal_argument(FLUXES), cell.nodal_argument(POWELL)
+        count, state = self.energy.rate_count, cell.result.view(0, cell.size)
+        rates = cell.nodal_argument(PARTIAL_RATES, count) if count else None
+        cell.evolve(cell.note(self.energy, EnergyEquation).weights(cell))
+        with cell.k.each(cell.nodes) as n:
+            _advance(cell, n, l1[n], rates and rates[n], state[n], {})
+        cell.begin(state, powell.__getitem__)
 
 
-def _advanced(cell: StageCell, n: Scalar, l1: Expr) -> Expr:
-    """In a form that keeps a steady state to the last bit."""
-    current, weight = cell.current[n], cell.stage[Stage.START_WEIGHT.value]
-    l1 = cell.residual(FLUXES).taken_from(n, l1)
-    return current + (weight * (cell.start[n] - current) + cell.step * l1)
+def _advance(
+    cell: StageCell, n: Scalar, l1: Expr, rates: Expr | None, result: Slot, also: dict[Slot, Expr]
+) -> None:
+    """Store a node in the cell's `Variables`, and make other assignments that share the work."""
+    energy, l1 = cell.noted(EnergyEquation), cell.residual(FLUXES).taken_from(n, l1)
+    if rates is not None:
+        rates = cell.residual(PARTIAL_RATES, energy.rate_count).taken_from(n, rates)
+    start, current = (cell.variables.of(n, rows[n]) for rows in (cell.start, cell.current))
+    advanced = cell.mixed(start, current, energy.blend(cell, n, l1, rates))
+    cell.k.accumulate(energy.accounts(cell, n, l1), also={result: advanced} | also)
 
 
 def _prefetch_registers(cell: StageCell, j: Scalar) -> None:

@@ -15,6 +15,7 @@ def geometric_additions(scheme: Scheme) -> Additions:
     return Additions(
         after_fluxes=(note_angular_momentum,),
         around_rates=(allow_torque,),
+        around_stiff_rates=(allow_torque,),
         after_filter=(correct_angular_momentum,),
     )
 

@@ -13,6 +13,8 @@ from firedrake_mhd.physics.indicators import Size
 
 #: The names of the two terms that every scheme has.
 FLUXES, POWELL = "l1", "powell"
+#: That of the other rates of an `EnergyEquation`.
+PARTIAL_RATES = "partial_rates"
 
 
 class Residual:
@@ -37,9 +39,13 @@ class Residual:
 class Reference:
     """No such state. A subclass gives one."""
 
-    def residual(self, cell: Cell, term: str) -> Residual:
-        """That of a term, by name."""
+    def residual(self, cell: Cell, term: str, width: int | None = None) -> Residual:
+        """That of a term, by name. It has all components, or so many."""
         return Residual(cell)
+
+    def settled(self, before: Expr, after: Expr) -> Expr:
+        """A node's values `after` a stage that has changed its variables, and changed them back."""
+        return after
 
     def spared_share(self, cell: Cell, state: Array, mean: Slot, variation: Size) -> Expr | float:
         """How much of its shape the artificial viscosity is to leave alone."""

@@ -24,6 +24,12 @@ def report(cell: StageCell) -> None:
         Report.FILTERED: earlier(Report.FILTERED) + count(gt(limiting, 0)),
         Report.FLATTENED: earlier(Report.FLATTENED) + count(gt(cell.flattened, 0)),
         Report.POWELL: earlier(Report.POWELL) + cell.geometry.live * cell.powell_share,
+        Report.DUAL_ENERGY: earlier(Report.DUAL_ENERGY)
+        + cell.geometry.live * cell.left_total_energy,
+        # The share that a stage takes from the step's start has no error yet.
+        Report.ENERGY_ERROR: (1 - cell.stage[Stage.START_WEIGHT.value])
+        * earlier(Report.ENERGY_ERROR)
+        + cell.energy_error,
     }
     cell.k.update({cell.report[row.value]: value for row, value in rows.items()})
     with cell.in_stage(Stage.LAST):

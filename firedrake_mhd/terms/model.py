@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from firedrake import Constant, Function
 
 from firedrake_mhd.meshes.discretisation import Discretisation
@@ -13,6 +14,7 @@ from firedrake_mhd.physics.primitive import Primitive, completed_by
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.axis import require_axis
+from firedrake_mhd.problem.background import background_values
 from firedrake_mhd.problem.boundary_checks import check_walls
 from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.problem.expressions import Time
@@ -21,6 +23,7 @@ from firedrake_mhd.problem.initial import choose_floors, initial_state, mean_dri
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp, checked_diffusion
 from firedrake_mhd.terms.diffusion.term import Diffusion
+from firedrake_mhd.terms.dual_energy.term import DualEnergy
 from firedrake_mhd.terms.sources.term import Sources, checked_sources
 from firedrake_mhd.terms.tracers.equations import with_tracers
 from firedrake_mhd.terms.tracers.initial import initial_tracers
@@ -43,6 +46,8 @@ class Start:
         ``(ρ, ρv, B, E)``, which becomes the run's own.
     auxiliary
         Values to start from, by name. Any other auxiliary field starts at zero.
+    background
+        As in `Problem`.
     outside, holds_outside
         The gas from which the `FarField` is chosen, and whether it may be held there.
     """
@@ -53,6 +58,7 @@ class Start:
     outside: Function
     holds_outside: bool = True
     t: float = 0.0
+    background: Function | None = None
     auxiliary: Mapping[str, Function] = field(default_factory=dict)
     tracers: TracerData | None = None
     equilibrium: FindEquilibrium | None = None
@@ -64,22 +70,25 @@ def initial_start(
     entropy_filter: EntropyFilter,
     initial: Primitive,
     equilibrium: Primitive | None,
+    background_field: Any = None,
 ) -> Start:
     """What stays fixed during a run is taken from its equilibrium, or else its initial data."""
-    state = background = initial_state(d, equations, initial)
+    background = background_values(d, background_field)  # first, since its poles are theirs too
+    state = ambient = initial_state(d, equations, initial)
     floors, find = choose_floors(d, equations, state, entropy_filter), None
     if equilibrium is not None:
-        background = initial_state(d, equations, equilibrium, "equilibrium")
+        ambient = initial_state(d, equations, equilibrium, "equilibrium")
 
         def find(problem: Problem, *terms: Any) -> Equilibrium:
             given = completed_by(equilibrium, initial)
-            return checked_equilibrium(problem, given, background, *terms)
+            return checked_equilibrium(problem, given, ambient, *terms)
 
     return Start(
         state=state,
         floors=floors,
-        drift=mean_drift(d, background),
-        outside=background,
+        drift=mean_drift(d, ambient),
+        outside=ambient,
+        background=background,
         tracers=initial_tracers(d, initial, state),
         equilibrium=find,
     )
@@ -100,9 +109,9 @@ class Model:
     @property
     def terms(self) -> tuple[Term, ...]:
         """In the order in which a stage takes their operations."""
-        return tuple(
-            filter(None, (self.diffusion, self.sources, self.tracers, self.well_balancing))
-        )
+        dual_energy = DualEnergy() if self.problem.may_leave_total_energy else None
+        terms = dual_energy, self.diffusion, self.sources, self.tracers, self.well_balancing
+        return tuple(filter(None, terms))
 
     @property
     def evolved(self) -> tuple[Function, ...]:
@@ -110,7 +119,7 @@ class Model:
         further = (function for term in self.terms for function in term.fields)
         return self.state, *self.auxiliary.values(), *further
 
-    def take_background(self) -> None:
+    def take_ambient_state(self) -> None:
         """Choose the drift and the far field anew, for initial data that the user has changed."""
         problem = self.problem
         problem.equations.drift.assign(mean_drift(problem.discretisation, self.state))
@@ -127,8 +136,11 @@ def build_model(
     boundaries: Any,
     sources: Any,
     diffusion: Any,
+    dual_energy: Any = True,
 ) -> Model:
     """Check the user's code, and join it to the gas's `equations`."""
+    if not isinstance(dual_energy, bool | np.bool_):
+        raise ValueError(f"dual_energy must be True or False, not {dual_energy!r}")
     time, is_steady = Time(), Constant(0.0) if start.equilibrium else None
     equations.drift.assign(start.drift)
     if data := start.tracers:
@@ -143,7 +155,7 @@ def build_model(
     require_axis(d, sides)
     if any(side.is_open for side in sides):
         fractions = list(tracers.outside.values()) if tracers else []
-        far_field = FarField(d, sides, equations, source, fractions)
+        far_field = FarField(d, sides, equations, source, fractions, start.background)
         far_field.take(start.outside, hold=start.holds_outside, is_steady=is_steady is not None)
     problem = Problem(
         discretisation=d,
@@ -154,6 +166,8 @@ def build_model(
         boundaries=sides,
         far_field=far_field,
         is_steady=is_steady,
+        dual_energy=bool(dual_energy),
+        background=start.background,
     )
     check_walls(problem, start.t)
 

@@ -22,7 +22,12 @@ class Statistics:
         The largest ``1 − f``.
     powell_share
         The share of Powell's term that was used, averaged like `filtered_share`. While it is 0,
-        momentum, B and energy are conserved to round-off.
+        momentum, B and energy are conserved to round-off, unless the next is not.
+    dual_energy_share
+        The share of cells whose heat did not come from E, averaged likewise.
+    dual_energy_error
+        By how much the total energy has changed in steps that had such cells, beyond what
+        boundaries and sources gave.
     """
 
     steps: int = 0
@@ -31,6 +36,8 @@ class Statistics:
     filtered_share: float = 0.0
     max_limiting: float = 0.0
     powell_share: float = 0.0
+    dual_energy_share: float = 0.0
+    dual_energy_error: float = 0.0
 
 
 def with_step(totals: Statistics, report: Sequence[float], cell_stages: int) -> Statistics:
@@ -47,4 +54,6 @@ def with_step(totals: Statistics, report: Sequence[float], cell_stages: int) -> 
         filtered_share=averaged(totals.filtered_share, Report.FILTERED),
         max_limiting=max(totals.max_limiting, report[Report.MAX_LIMITING]),
         powell_share=averaged(totals.powell_share, Report.POWELL),
+        dual_energy_share=averaged(totals.dual_energy_share, Report.DUAL_ENERGY),
+        dual_energy_error=totals.dual_energy_error + report[Report.ENERGY_ERROR],
     )

@@ -53,8 +53,11 @@ class StiffTerm(ABC):
     is_fixed: bool
 
     @abstractmethod
-    def super_stage(self, weights: Sequence[float]) -> None:
-        """Compute the next stage of RKL2, given its `SuperStage`."""
+    def super_stage(self, weights: Sequence[float], shares: Sequence[float]) -> None:
+        """Compute the next stage of RKL2, given its `SuperStage`.
+
+        The last two stages and this one stand at these `shares` of the span.
+        """
 
     @abstractmethod
     def finish_super_step(self) -> None:
@@ -114,9 +117,11 @@ class SuperSteps:
 
     def take(self, span: float, rate: float) -> Iterator[float]:
         """Add the term to the last stage. Before each part, yields the time since its start."""
-        for share, weights in rkl2(self._stages(span, rate)):
+        rows = rkl2(self._stages(span, rate))
+        shares = [0.0, *(share for share, _ in rows), 1.0]
+        for number, (share, weights) in enumerate(rows):
             yield share * span
-            self.term.super_stage(weights)
+            self.term.super_stage(weights, shares[number : number + 3])
         self.term.finish_super_step()
 
     def bearable_rate(self, size: float, rate: float) -> float:

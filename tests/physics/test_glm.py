@@ -57,11 +57,13 @@ def test_powells_term_keeps_a_cold_stream_warm_where_the_field_has_a_divergence(
     x = fd.SpatialCoordinate(mesh)[0]
     field = 1 + 0.1 * fd.sin(2 * fd.pi * x)
     initial = Primitive(density=1, velocity=10, magnetic_field=field, pressure=1e-3)
-    solver = MHDSolver(mesh, initial, degree=2)
-    solver.run(0.02)
-    assert is_positive(solver)
-    assert 0.05 < solver.statistics.powell_share < 0.9
-    assert solver.statistics.rejected_steps == 0
+    for dual_energy in False, True:
+        solver = MHDSolver(mesh, initial, degree=2, dual_energy=dual_energy)
+        solver.run(0.02)
+        assert is_positive(solver)
+        share = solver.statistics.powell_share
+        assert share == 0 if dual_energy else 0.05 < share < 0.9
+        assert solver.statistics.rejected_steps == 0
 
     published = MHDSolver(mesh, initial, degree=2, entropy_filter=EntropyFilter.paper())
     published.step()

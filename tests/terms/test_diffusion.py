@@ -40,6 +40,7 @@ from firedrake_mhd.cases.meshes import DIMENSIONS, bent, box
 from firedrake_mhd.cases.waves import mean_length
 from firedrake_mhd.meshes.stability import DECAY_LIMIT
 from firedrake_mhd.physics.equations import conserved
+from firedrake_mhd.terms.diffusion.launcher import DiffusionLauncher
 from firedrake_mhd.time_stepping.rkl2 import decay_limit, rkl2, stage_count
 from firedrake_mhd.time_stepping.super_steps import LONGEST
 
@@ -142,6 +143,9 @@ def test_a_strong_front_stays_positive_and_conserves(size):
     for _ in range(60):
         solver.step()
         assert is_positive(solver)
+    error = solver.statistics.dual_energy_error  # made in the cold gas ahead of the front
+    assert abs(error) < 1e-6 * before[7]
+    before[7] += error
     assert [total(solver, u) for u in solver.state] == pytest.approx(before, rel=1e-13, abs=1e-13)
     assert solver.statistics.rejected_steps < 10
 
@@ -296,7 +300,7 @@ def test_bad_input_is_named():
 def test_an_ideal_run_holds_nothing_of_diffusion():
     mesh = box("interval", 8)
     backend = MHDSolver(mesh, smooth_flow(mesh))._backend
-    assert not backend.launchers
+    assert not backend.launcher(DiffusionLauncher)
     assert not {"face_values", "inner_rates", "diffusion_report"} & set(backend.buffers)
 
 

@@ -139,14 +139,15 @@ class _FirstPass(Cell):
                 axes = self.geometry.gradients(n, self.reference.directions)
                 squares = (squared_along_field(state, axis) for axis in axes)
                 found |= dict(zip(self._along_field, squares, strict=True))
-            k.accumulate(found, also={self._values[n]: values, self._coefficients[n]: coefficients})
+            stored = {self._values[n]: values - flux.exact_values(state)}
+            k.accumulate(found, also=stored | {self._coefficients[n]: coefficients})
 
     def read_faces(self) -> None:
         k, flux = self.k, self.flux
         with k.each(self.reference.face_point_count) as j:
             n, other = self.node_at(j), self.equations.state(self.behind(j))
-            half_jump = 0.5 * (flux.values(other) - self._values[n])
-            between = self._values[n] + half_jump
+            half_jump = 0.5 * (flux.values(other) - self._whole(n))
+            between = self._whole(n) + half_jump
             found, stored = {self._thinnest: other.density}, {self._half_jumps[j]: half_jump}
             if flux.heat is not None:
                 found[self._coldest] = found[self._hottest] = between[flux.heat]
@@ -215,13 +216,13 @@ class _FirstPass(Cell):
             if self._has_open_faces:
                 faces = k.table(np.arange(reference.face_point_count) // reference.points_per_face)
                 extra -= self._record[2 + k.index(faces[j])] * dot(gradient, normal)
-            gradient += outer(extra, normal)
+            gradient += outer(extra, normal) + flux.exact_gradient(state)
             half = flux(self._coefficients[n], state, gradient, 0.5 * area * normal)
             if self._rule.reads_state:
                 of_jump = outer(gradients.jump_weight(reference) * slope, normal)
                 half += flux(self._jump_coefficients[j], state, of_jump, 0.5 * area * normal)
             # Work on the other side's values makes the heat that each cell gains a sum of squares.
-            carried = flux.carried(half, self._values[n] + 2 * half_jump)
+            carried = flux.carried(half, self._whole(n) + 2 * half_jump)
             limits = []
             if flux.heat is not None:
                 transfer = area * flux.transfer(transfers, state, normal)
@@ -287,11 +288,17 @@ class _FirstPass(Cell):
         self.k.update(rows | {highest: conditional(is_first, rate, max_value(highest, rate))})
 
     def _carried(self, n: Scalar, direction: Expr) -> Expr:
-        through = self.flux(self._coefficients[n], self.state_at(n), self._gradient(n), direction)
-        return self.flux.carried(through, self._values[n])
+        state = self.state_at(n)
+        gradient = self._gradient(n) + self.flux.exact_gradient(state)
+        through = self.flux(self._coefficients[n], state, gradient, direction)
+        return self.flux.carried(through, self._whole(n))
+
+    def _whole(self, n: Scalar) -> Expr:
+        """The values, with the background."""
+        return self._values[n] + self.flux.exact_values(self.state_at(n))
 
     def _gradient(self, n: Scalar) -> Expr:
-        """``[value, axis]``, with three axes."""
+        """``[value, axis]``, with three axes and without the background."""
         slopes = [self._slopes[axis * self.nodes + n] for axis in range(self.reference.dimension)]
         planar = as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
         if not self.geometry.is_axisymmetric:

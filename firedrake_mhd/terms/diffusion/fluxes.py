@@ -253,6 +253,16 @@ class DiffusiveFlux:
         """What the terms take the gradient of."""
         return _part(quantities(state), self.rows)
 
+    def exact_values(self, state: State) -> Expr:
+        """The part of the `values` that is the background's, which is not differentiated."""
+        return _part(as_vector([0, 0, 0, *state.background.field, 0]), self.rows)
+
+    def exact_gradient(self, state: State) -> Expr:
+        """As much of the background's gradient as any flux depends on: that of its curl."""
+        x, y, z = 0.5 * state.background.current
+        rows = dict(zip(FIELD, ([0, -z, y], [z, 0, -x], [-y, x, 0]), strict=True))
+        return as_tensor([rows.get(row, [0, 0, 0]) for row in self.rows])
+
     def with_values(self, state: State, values: Expr) -> State:
         """The state that differs from another in its `values` alone."""
         return with_quantities(state, self._spread(values, quantities(state)))

@@ -38,6 +38,8 @@ class LiftedGradient(WeakDivergence):
         ``w``, whose derivatives make the `result`, one reference axis after another.
     boundary_values
         Each gives ``w*`` on a boundary, from its normal.
+    exact
+        A continuous part of the values, which is left out.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class LiftedGradient(WeakDivergence):
         problem: Problem,
         values: fd.Function,
         boundary_values: Sequence[Callable[[Expr], BoundaryValues]],
+        exact: Expr,
     ) -> None:
         d, width = problem.discretisation, len(values)
         q, size = Quadrature(d), d.cell.dimension
@@ -72,7 +75,7 @@ class LiftedGradient(WeakDivergence):
         self.form = sum(lifted * measure for measure in between)
         self.form += sum(inner(value, phi) * measure for value, measure, _ in faces)
         if d.degree:
-            self.form += inner(flat(dot(grad(values), to_reference)), phi) * q.dx
+            self.form += inner(flat(dot(grad(values - exact), to_reference)), phi) * q.dx
         self._prepare(d, partial(np.matmul, np.linalg.inv(d.cell.mass)))
 
 
@@ -105,18 +108,20 @@ class DiffusiveRate(WeakDivergence):
         self.heat = None
         if flux.heat is not None:
             self.heat = HeatLimits(problem, set_up, u, self._boundary_values)
-        self._lifted = LiftedGradient(problem, self._values, self._boundary_values)
+        exact = flux.exact_values(problem.state(u))
+        self._lifted = LiftedGradient(problem, self._values, self._boundary_values, exact)
         slopes = as_tensor(
             [[self._lifted.result[r * width + i] for r in range(size)] for i in range(width)]
         )
         gradient = dot(slopes, q.metric) / q.determinant
         self._gradient = as_tensor([pad(gradient[i, :]) for i in range(width)])
         if d.axisymmetry:
-            self._gradient = flux.vectors.gradient(self._gradient, self._values, d.inverse_radius())
+            rest = self._values - exact
+            self._gradient = flux.vectors.gradient(self._gradient, rest, d.inverse_radius())
 
         def carried(state: State, direction: Expr) -> Expr:
-            through = flux(self._coefficients, state, self._gradient, direction)
-            return flux.carried(through, self._values)
+            whole = self._gradient + flux.exact_gradient(state)
+            return flux.carried(flux(self._coefficients, state, whole, direction), self._values)
 
         # A face's flux needs more than two states, so `_face_terms` does without a function.
         super().__init__(problem, u, carried, carried, flux.columns, flux.vectors)  # type: ignore[arg-type]
@@ -142,7 +147,7 @@ class DiffusiveRate(WeakDivergence):
 
     def _face_terms(self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: Any) -> list:
         d, diffusion, w = problem.discretisation, self._set_up, self._values
-        flux, state_of = diffusion.flux, problem.equations.state
+        flux = diffusion.flux
         # Jᵀn is the reference normal, whose largest entry is 1, times the cell's height.
         height = reduce(max_value, map(abs, dot(ufl.FacetNormal(d.mesh), q.jacobian)))
 
@@ -150,12 +155,13 @@ class DiffusiveRate(WeakDivergence):
             """Out of one side, given the values on the face."""
             parts = self._coefficients, u, self._gradient, height, w
             coefficients, inside, gradient, across, own = (p(side) if side else p for p in parts)
-            (normal, area), state = q.face_normal(side), state_of(inside)
+            (normal, area), state = q.face_normal(side), problem.state(inside, side)
             slope = area / across * (other - own)
             extra = gradients.penalty(d.cell) * slope
             if is_open:
                 extra -= dot(gradient, normal)
-            through = flux(coefficients, state, gradient + outer(extra, normal), normal)
+            gradient += outer(extra, normal) + flux.exact_gradient(state)
+            through = flux(coefficients, state, gradient, normal)
             if diffusion.coefficients.frozen.reads_state:
                 fields = self._fields(side) if side and self._fields is not None else self._fields
                 between = coefficients_between(flux, diffusion.coefficients, state, other, fields)

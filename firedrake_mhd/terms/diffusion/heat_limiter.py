@@ -61,7 +61,7 @@ def protect_cold_gas(cell: StageCell) -> None:
     means, least, thinnest = k.reduction(SUM, 2), k.reduction(MIN), k.reduction(MIN)
     greatest = k.reduction(MAX)
     with k.each(cell.nodes) as n:
-        node = equations.node(state[n])
+        node = cell.variables.node(state[n])
         found = {means: cell.geometry.weight(n) * as_vector([node.density, node.pressure])}
         k.accumulate(
             found | {least: node.pressure, greatest: node.pressure, thinnest: node.density}
@@ -80,7 +80,7 @@ def protect_cold_gas(cell: StageCell) -> None:
         coldest = k.variable(min_value(min_value(within, beside), pressure / density))
 
         def clipped(n: Scalar) -> list[Expr]:
-            node = equations.node(state[n])
+            node = cell.variables.node(state[n])
             bound = heat_limits.least_pressure(node.density * coldest, max_value(greatest, outer))
             lacking = conditional(is_front, bound - node.pressure, 0.0)
             return heat_limits.clipped(0, lacking, lacking + abs(pressure) + abs(lacking))

@@ -61,6 +61,8 @@ class DiffusionLauncher(Launcher, StiffTerm):
 
         evaluation, weights = (Constant(np.zeros(len(rows))) for rows in (Evaluation, SuperStage))
         self._flags, self._weights = evaluation.dat.data, weights.dat.data
+        shares = Constant(np.zeros(3))
+        self._cold_shares, self._is_cold = shares.dat.data, False
         self._faces = faces = FaceLayout(layout, records.face_columns(set_up.flux))
         values, cells = device.zeros(faces.size), len(layout.cells)
         # Boundary faces report after the cells.
@@ -71,6 +73,7 @@ class DiffusionLauncher(Launcher, StiffTerm):
         backend.buffers |= set_up.coefficients.constants | {
             records.EVALUATION.name: evaluation,
             records.WEIGHTS.name: weights,
+            records.COLD_SHARES.name: shares,
             records.EXTREMES.name: set_up.extremes,
             "face_values": values,
             "outgoing": values,
@@ -116,6 +119,7 @@ class DiffusionLauncher(Launcher, StiffTerm):
 
     def begin_stage(self, call: StageCall) -> None:
         self._flags[:], self._ends = (call.values[Stage.FIRST], False), (call.start, call.target)
+        self._is_cold = call.variant.dual_energy
         self._set_up.set_extremes(*self.extremes)
 
     def before_cells(self, variant: Variant, source: int) -> Sequence[Launch]:
@@ -134,8 +138,8 @@ class DiffusionLauncher(Launcher, StiffTerm):
 
     # For the step controller
 
-    def super_stage(self, weights: Sequence[float]) -> None:
-        self._weights[:] = weights
+    def super_stage(self, weights: Sequence[float], shares: Sequence[float]) -> None:
+        self._weights[:], self._cold_shares[:] = weights, shares if self._is_cold else 0
         source = self._ends[0] if weights[SuperStage.FIRST] else self._last
         self._last = self._own_registers[source == self._own_registers[0]]
         if (key := ("super", source, *self._ends)) not in self._launches:
@@ -236,12 +240,7 @@ class DiffusionLauncher(Launcher, StiffTerm):
     @cached_property
     def _face_exchange(self) -> Overlap | None:
         """The exchange that goes with a kernel that has a `Rate`."""
-        backend, faces = self._backend, self._faces
-        if faces.star_forest is None:
-            return None
-        values = backend.buffers["face_values"]
-        exchange = backend.device.exchange(faces.star_forest, faces.halo, values)
-        return backend.layout.core_batches, exchange
+        return self._backend.exchange(self._faces, self._backend.buffers["face_values"])
 
     def _buffers_for(self, source: int, target: int) -> dict[str, Buffer]:
         (start, advanced), backend = self._ends, self._backend

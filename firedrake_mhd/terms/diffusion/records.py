@@ -33,6 +33,8 @@ class Evaluation(IntEnum):
 
 EVALUATION = Parameter("evaluation", (len(Evaluation),))
 WEIGHTS = Parameter("super_stage", (len(SuperStage),))
+#: Where the last two stages and this one stand in the span, if the gas is cold. Otherwise zeros.
+COLD_SHARES = Parameter("cold_shares", (3,))
 #: The least and the greatest T of the whole mesh.
 EXTREMES = Parameter("temperature_extremes", (2,))
 

@@ -5,6 +5,7 @@ start to the stage's time, under diffusion and the mean rate at which all else h
 is of second order, and keeps a balance of the two however stiff it is.
 """
 
+from pymbolic.primitives import Comparison
 from ufl import as_vector, conditional, gt, max_value, min_value, ne, zero
 from ufl.classes import Zero
 from ufl.core.expr import Expr
@@ -17,13 +18,14 @@ from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.records import STAGE, Report, Stage, is_set
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.filter_kernel import CellFilter
+from firedrake_mhd.physics.energies import mixing_heat, shifted
 from firedrake_mhd.physics.equations import ENERGY
 from firedrake_mhd.shock_capturing.source_factors import Widening
 from firedrake_mhd.stage.reference import Reference
 from firedrake_mhd.terms.diffusion import heat_limits
 from firedrake_mhd.terms.diffusion.fluxes import DiffusiveFlux
 from firedrake_mhd.terms.diffusion.heat_limiter import inherited_range, permitted_range, share_heat
-from firedrake_mhd.terms.diffusion.records import DIFFUSION, WEIGHTS, DiffusionReport
+from firedrake_mhd.terms.diffusion.records import COLD_SHARES, DIFFUSION, WEIGHTS, DiffusionReport
 from firedrake_mhd.terms.diffusion.second_pass import Rate
 from firedrake_mhd.time_stepping.rkl2 import SuperStage
 
@@ -51,6 +53,18 @@ def super_stage(k: KernelBuilder, scheme: Scheme, rate_of: Rate, reference: Refe
         inherited = conditional(gt(stage[Stage.FIRST.value], 0), nothing, inherited)
         k.set(others[n], advanced[n] - start[n] - inherited)
 
+    shares = k.parameter(COLD_SHARES)
+    is_cold = Comparison(shares.places[-1], ">", 0.0)
+
+    def heat_on_line(n: Scalar) -> list[Expr]:
+        """What a straight line in the conserved variables adds to those stages."""
+        first, second = (cell.equations.state(rows[n]) for rows in (start, advanced))
+        return [mixing_heat(first, second, share) for share in shares]
+
+    def keep_heat(n: Scalar) -> None:
+        (before, previous, own), energy = heat_on_line(n), result[n, ENERGY.start]
+        k.set(energy, energy + (earlier * before + last * previous - own))
+
     def store(n: Scalar, rate: Expr) -> None:
         change = k.variable(stage[Stage.SPAN.value] * (rate - residual.at(n)) + others[n])
         with k.only_if(is_first):
@@ -59,8 +73,11 @@ def super_stage(k: KernelBuilder, scheme: Scheme, rate_of: Rate, reference: Refe
         moved = conditional(ne(earlier, 0), earlier * (result[n] - start[n]), nothing)
         moved += last * (cell.current[n] - start[n]) + of_rate * change + of_first * first_change[n]
         k.set(result[n], start[n] + moved)
+        with k.only_if(is_cold):
+            keep_heat(n)
         with k.only_if(is_set(weights, SuperStage.STRETCH)):
-            k.set(diffused[n], stretch * (result[n] - start[n]))
+            straight = shifted(result[n], energy=heat_on_line(n)[-1])
+            k.set(diffused[n], stretch * (straight - start[n]))
 
     nearby, flux = rate_of(cell, store), rate_of.flux
     if flux.heat is None or nearby is None:

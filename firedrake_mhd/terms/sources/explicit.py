@@ -8,7 +8,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX
 from firedrake_mhd.codegen.pointwise import Scalar
-from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.discretisation.cell import Nodal
 from firedrake_mhd.discretisation.records import Report, Stage, so_far
 from firedrake_mhd.problem.expressions import smooth_at_zero
 from firedrake_mhd.problem.point_expression import PointExpression
@@ -40,7 +40,7 @@ class AddSources:
     def __call__(self, cell: StageCell) -> None:
         sources = CellSources(cell, self.rule)
         if self.reports_rate:
-            sources.report_rate(cell.current)
+            sources.report_rate(cell.current.__getitem__)
         with cell.k.each(cell.nodes) as n:
             cell.add(n, sources.residual.taken_from(n, sources.of_input(n)))
 
@@ -64,17 +64,17 @@ class CellSources:
         """For some state at a node, a `delay` after the time of the stage's input."""
         return self._source(state, fields=self._fields[n] if self._fields else None, delay=delay)
 
-    def report_rate(self, state: Array) -> None:
+    def report_rate(self, state: Nodal) -> None:
         """Say how fast the sources act on a state. The last stage sees nothing new."""
         cell, k, step = self.cell, self.cell.k, self.cell.step
         with k.only_if(Comparison(cell.stage.places[Stage.LAST], "<=", 0.0)):
             fastest, kink = k.reduction(MAX), k.reduction(MAX)
             with k.each(cell.nodes) as n:
-                node = cell.equations.state(state[n])
+                node = cell.equations.state(state(n))
                 bend = stiffness.squared_kink(
                     lambda u, delay: self.at(n, u, delay) - self.residual.at(n), node, step
                 )
-                matrix = stiffness.jacobian(lambda u: smooth_at_zero(self.at(n, u)), state[n])
+                matrix = stiffness.jacobian(lambda u: smooth_at_zero(self.at(n, u)), state(n))
                 k.accumulate({fastest: stiffness.own_rate(matrix), kink: bend})
             sudden = conditional(gt(kink, KINK**2), KINK_RATE / max_value(step, 1e-300), 0.0)
             row = cell.report[Report.SOURCE_RATE.value]

@@ -64,14 +64,14 @@ def is_admissible(state: State) -> Expr:
 
 
 def rosenbrock_step(
-    rate: Rate, matrix: Expr, state: State, t: Expr, step: Expr
+    rate: Rate, matrix: Expr, values: Expr, state_of: Callable[[Expr], State], t: Expr, step: Expr
 ) -> tuple[Expr, Expr, Expr]:
     """The change over a step of ROS2, that of its first-order companion, and whether to trust them.
 
     The method is that of Verwer, Spee, Blom and Hundsdorfer (1999). With the whole `jacobian` for
     its `matrix`, it keeps any linear combination of the components that the source keeps.
     """
-    size = len(state.vector)
+    size = len(values)
     rows = [
         [int(i == j) - (IMPLICITNESS * step) * matrix[i, j] for j in range(size)]
         for i in range(size)
@@ -95,9 +95,9 @@ def rosenbrock_step(
             found[i] *= rows[i][i]
         return as_vector(found)
 
-    first = solve(rate(state.vector, t))
-    probe = state.vector + step * first
+    first = solve(rate(values, t))
+    probe = values + step * first
     # The source need not be defined where the pressure is negative. The caller refuses such a step.
-    safe = conditional(is_admissible(state.with_vector(probe)), probe, state.vector)
+    safe = conditional(is_admissible(state_of(probe)), probe, values)
     second = solve(rate(safe, t + step) - 2 * first)
     return step * (1.5 * first + 0.5 * second), step * first, gt(least_pivot, LEAST_PIVOT)

@@ -4,6 +4,7 @@ The local steps are those of ROS2 (Verwer, Spee, Blom and Hundsdorfer, 1999).
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 from ufl import (
     And,
@@ -27,7 +28,7 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.records import Failure, Stage
 from firedrake_mhd.physics.constraints import ROUND_OFF
-from firedrake_mhd.physics.equations import conserved
+from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.problem.expressions import smooth_at_zero
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.terms.sources import stiffness
@@ -66,7 +67,7 @@ class SubCycling:
 
     That happens under the sources and the mean rate at which all else has changed it. So a steady
     balance with the fluxes is kept, and a source that acts alone is followed to the tolerance, both
-    however fast it is.
+    however fast it is. The path is straight in the cell's own `Variables`, so it heats no cold gas.
     """
 
     def __init__(self, sources: CellSources) -> None:
@@ -95,17 +96,24 @@ class SubCycling:
 
     def finish(self) -> None:
         """Follow the rest of the sources."""
-        k, cell, stage, start, state = self.k, self.cell, self._stage, self._start, self._state
-        span, residual = stage[Stage.SPAN.value], self._residual.at
+        k, cell, stage, state = self.k, self.cell, self._stage, self._state
+        span, variables = stage[Stage.SPAN.value], cell.variables
+
+        def start(n: Scalar) -> Expr:
+            return variables.of(n, self._start[n])
+
+        def residual(n: Scalar) -> Expr:
+            return variables.rate(n, cell.current[n], self._residual.at(n))
+
         # The input has already relaxed. It is what the fluxes make of it that is hard to follow.
-        self._sources.report_rate(state)
+        self._sources.report_rate(lambda n: variables.conserved(n, state[n]))
         gains = cell.nodal_argument(GAINS, written=True)
         # `others` is the change by all but the sources, and `moved` the change so far.
         others, moved, progress = k.nodal(cell.size), k.nodal(cell.size), k.nodal(3)
         with k.each(cell.nodes) as n:
             inherited = (1 - stage[Stage.START_WEIGHT.value]) * gains[n]
             inherited = conditional(gt(stage[Stage.FIRST.value], 0), zero(cell.size), inherited)
-            k.update({others[n]: state[n] - start[n] - inherited, moved[n]: zero(cell.size)})
+            k.update({others[n]: state[n] - start(n) - inherited, moved[n]: zero(cell.size)})
             k.update({progress[n, 0]: span, progress[n, 1]: span, progress[n, 2]: 0.0})
 
         def rate_at(n: Scalar) -> stiffness.Rate:
@@ -117,7 +125,7 @@ class SubCycling:
         with k.repeat(MOST_STEPS):
             k.restart(waiting)
             with k.each(cell.nodes) as n:
-                self._try_step(n, rate_at(n), start[n], others[n], moved[n], progress)
+                self._try_step(n, rate_at(n), start(n), others[n], moved[n], progress)
                 k.accumulate({waiting: conditional(_is_running(progress, n), 1.0, 0.0)})
             k.break_unless_any(gt(waiting, 0))
 
@@ -125,17 +133,19 @@ class SubCycling:
         lost = k.reduction(MAX)
         with k.each(cell.nodes) as n:
             left = progress[n, 0]
-            rest = left * rate_at(n)(start[n] + moved[n], span - left)
+            rest = left * rate_at(n)(start(n) + moved[n], span - left)
             change = moved[n] + conditional(gt(left, 0), rest, zero(cell.size))
-            is_lost = And(
-                gt(left, 0), stiffness.is_admissible(cell.equations.state(start[n] + change))
-            )
-            stored = {gains[n]: change - others[n], state[n]: start[n] + change}
+            is_lost = And(gt(left, 0), stiffness.is_admissible(self._gas(n, start(n) + change)))
+            stored = {gains[n]: change - others[n], state[n]: start(n) + change}
             k.accumulate({lost: conditional(is_lost, 1.0, 0.0)}, also=stored)
         k.set(self._lost, lost)
 
     def _followed(self, n: Scalar, vector: Expr, delay: Expr) -> Expr:
-        return self._sources.at(n, vector, delay) - self._explicit(n, vector)
+        u = self.cell.variables.conserved(n, vector)
+        return self.cell.variables.rate(n, u, self._sources.at(n, u, delay) - self._explicit(n, u))
+
+    def _gas(self, n: Scalar, vector: Expr) -> State:
+        return self.cell.equations.state(self.cell.variables.conserved(n, vector))
 
     def _explicit(self, n: Scalar, vector: Expr) -> Expr:
         """The part of the sources that is not followed, less any that an equilibrium cancels."""
@@ -148,26 +158,28 @@ class SubCycling:
         self,
         n: Scalar,
         rate: stiffness.Rate,
-        start: Slot,
+        start: Expr,
         others: Slot,
         moved: Slot,
         progress: Array,
     ) -> None:
         """One local step of a node, which is kept if it is accurate, and the size of the next."""
-        k, state_of, span = self.k, self.cell.equations.state, self._stage[Stage.SPAN.value]
+        k, state_of, span = self.k, partial(self._gas, n), self._stage[Stage.SPAN.value]
         left, wanted, refusals = (progress[n, column] for column in range(3))
         u, step = k.variable(start + moved), k.variable(min_value(wanted, left))
         node, t = state_of(u), span - left
         delay = t - self._stage[Stage.ELAPSED.value]
         matrix = stiffness.jacobian(lambda v: smooth_at_zero(self._followed(n, v, delay)), u)
-        change, rough, is_resolved = stiffness.rosenbrock_step(rate, matrix, node, t, step)
+        change, rough, is_resolved = stiffness.rosenbrock_step(rate, matrix, u, state_of, t, step)
 
-        scale = sum(
-            self.cell.equations.squared_change(node, part) for part in (others, moved, rough)
-        )
+        def size(part: Expr) -> Expr:
+            conserved_change = self.cell.variables.conserved_rate(n, node.vector, part)
+            return self.cell.equations.squared_change(node, conserved_change)
+
+        scale = sum(map(size, (others, moved, rough)))
         noise = (ROUND_OFF * node.energy / node.pressure) ** 2
         allowed = TOLERANCE**2 * min_value(scale, 1) + noise
-        error = self.cell.equations.squared_change(node, change - rough) / allowed
+        error = size(change - rough) / allowed
         is_sound = And(*(stiffness.is_admissible(state_of(u + c)) for c in (change, rough)))
         error = conditional(And(is_sound, is_resolved), error, 1e8)
         running = _is_running(progress, n)

@@ -14,12 +14,13 @@ from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher, StageCall
 from firedrake_mhd.discretisation.records import Report
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.spaces import format_point
+from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
+from firedrake_mhd.physics.dual_energy import RATES, partial_parts
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.problem import assigned
 from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.stage.additions import Additions, Variant
-from firedrake_mhd.stage.reference import FLUXES, POWELL
+from firedrake_mhd.stage.reference import FLUXES, PARTIAL_RATES, POWELL
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.sources.explicit import SOURCES
 from firedrake_mhd.terms.well_balancing.drained_cells import SpareDrainedCells
@@ -77,7 +78,7 @@ class WellBalancing(Term):
         self.cancelled = equilibrium.cancelled
 
     def additions(self, variant: Variant) -> Additions:
-        return Additions(after_fluxes=(SpareDrainedCells((FLUXES, *self.rates)),))
+        return Additions(after_fluxes=(SpareDrainedCells(self.rates),))
 
     def launcher(self, backend: FusedBackend) -> Launcher:
         return _ResidualLauncher(self, backend)
@@ -86,7 +87,7 @@ class WellBalancing(Term):
 class _ResidualLauncher(Launcher):
     def __init__(self, term: WellBalancing, backend: FusedBackend) -> None:
         self._term, self._backend, self._problem = term, backend, backend.problem
-        self._flux: RiemannSolver | None = None  # that of the recorded L1
+        self._recorded: Variant | None = None  # that of the recorded L1
         for name in EQUILIBRIUM, *map(residual_name, (FLUXES, POWELL, *term.rates)):
             backend.add_nodal_buffer(name)
         backend.write_nodal(EQUILIBRIUM, term.equilibrium.state)
@@ -95,21 +96,24 @@ class _ResidualLauncher(Launcher):
         backend.buffers[RECORDING.name] = self._recording = Constant([0.0, 0.0])
 
     def start(self, flux: RiemannSolver) -> None:
-        register = self._record(flux, all_terms=True)
+        register = self._record(Variant(flux), all_terms=True)
         self._require_unfiltered()
         if self._term.cancelled is None:
             self._term.cancelled = self._find_cancelled(register)
-        self._cancel(flux)
+        self._cancel(Variant(flux))
 
     def begin_stage(self, call: StageCall) -> None:
-        if (flux := call.variant.flux) is not self._flux:
-            self._record(flux, all_terms=False)
-            self._cancel(flux)
+        variant = Variant(call.variant.flux, dual_energy=call.variant.dual_energy)
+        if variant != self._recorded:
+            self._record(variant, all_terms=False)
+            self._cancel(variant)
 
-    def _record(self, flux: RiemannSolver, *, all_terms: bool) -> int:
-        self._flux = None
+    def _record(self, variant: Variant, *, all_terms: bool) -> int:
+        self._recorded = None
+        if variant.dual_energy:
+            self._backend.add_nodal_buffer(residual_name(PARTIAL_RATES), RATES)
         with self._problem.at_equilibrium(), assigned(self._recording, [1, all_terms]):
-            return self._backend.trial_stage(Variant(flux), self._term.equilibrium.state)
+            return self._backend.trial_stage(variant, self._term.equilibrium.state)
 
     def _require_unfiltered(self) -> None:
         limiting, point = self._backend.locate(Report.LIMITING)
@@ -139,16 +143,24 @@ class _ResidualLauncher(Launcher):
             found[name] = recorded(name)
         return found
 
-    def _cancel(self, flux: RiemannSolver) -> None:
+    def _cancel(self, variant: Variant) -> None:
         """Give each term its part. That of one which the run lacks falls to L1, just recorded."""
         for name, values in (self._term.cancelled or {}).items():
             values = self._problem.extended(values)
-            if name not in self._term.rates:
-                name, own = FLUXES, values
-                values = self._backend.read_nodal(residual_name(FLUXES))
-                values.dat.data[:] += own.dat.data_ro
-            self._backend.write_nodal(residual_name(name), values)
-        self._flux = flux
+            if name in self._term.rates:
+                self._backend.write_nodal(residual_name(name), values)
+                continue
+            self._add(FLUXES, values)
+            if variant.dual_energy:
+                d, state = self._problem.discretisation, self._term.equilibrium.state
+                parts = partial_parts(self._problem.state(state), values)
+                self._add(PARTIAL_RATES, interpolated(parts, nodal_space(d.mesh, d.degree, RATES)))
+        self._recorded = variant
+
+    def _add(self, term: str, values: Function) -> None:
+        total = self._backend.read_nodal(residual_name(term), len(values))
+        total.dat.data[:] += values.dat.data_ro
+        self._backend.write_nodal(residual_name(term), total)
 
 
 def _density_shares(d: Discretisation, equilibrium: Function) -> np.ndarray:
