@@ -119,10 +119,10 @@ class CellFilter:
         """Filter the cell if it needs it: He for a positive entropy bound, and Hp for zero."""
         k = self.k
         k.update({self.factor: 1.0, self.failure: 0.0})
-        with k.if_any(self._may_fail(bound)), k.scope():
+        with k.if_any(self.may_fail(bound)), k.scope():
             self._filter(bound)
 
-    def _may_fail(self, bound: Expr) -> Expr:
+    def may_fail(self, bound: Expr) -> Expr:
         """A cheap test from the last `scan`, which no failing cell passes."""
         limits, density, pressure = self.limits, self.least_density, self.least_pressure
         if (core := self._core_node()) is not None:

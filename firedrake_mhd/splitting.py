@@ -86,6 +86,7 @@ def default_stage(l1: Operation, powell: Operation, terms: Additions) -> Operati
         powell,
         *stiff_rates,
         find_local_bounds,
+        *terms.within_bounds,
         He(),
         RedistributeDensity(terms.around_mass_transfer),
         He(),

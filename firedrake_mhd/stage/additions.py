@@ -49,6 +49,8 @@ class Additions:
         What needs an admissible state to start from. It works in the cell's own `Variables`.
     before_filter
         Limiters that keep the mean, before the default scheme's filter.
+    within_bounds
+        Likewise, once the state has been scanned and the cell's `bound` is known.
     after_filter
         Corrections of the final state, which must keep it admissible.
     around_rates, around_stiff_rates, around_mass_transfer
@@ -62,6 +64,7 @@ class Additions:
     rates: Operations = ()
     stiff_rates: Operations = ()
     before_filter: Operations = ()
+    within_bounds: Operations = ()
     after_filter: Operations = ()
     around_rates: tuple[Bracket, ...] = ()
     around_stiff_rates: tuple[Bracket, ...] = ()
