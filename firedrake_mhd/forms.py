@@ -9,7 +9,7 @@ On simplices the flux is interpolated first, and its interpolant is integrated e
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from FIAT.reference_element import ufc_cell, ufc_simplex
 from finat.point_set import GaussLobattoLegendrePointSet, PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule, make_quadrature
 from firedrake.assemble import get_assembler
-from ufl import as_tensor, as_vector, conditional, dot, grad, gt, inner, sqrt
+from ufl import as_tensor, as_vector, conditional, dot, grad, gt, inner, outer, sqrt
 from ufl.classes import FacetJacobianDeterminant, ReferenceNormal
 from ufl.core.expr import Expr
 
@@ -254,6 +254,66 @@ class WeakDivergence:
         per_area = trace / abs(FacetJacobianDeterminant(d.mesh))
         exact = {"domain": d.mesh, "degree": _exact_degree(d)}
         return [(per_area("+"), fd.dS(**exact), True), (per_area, fd.ds(**exact), False)]
+
+
+class LiftedGradient(WeakDivergence):
+    """``∫ ∇w φ dx + ∮ (w* − w) n φ ds`` on the reference cell, with the mean ``w*`` between cells.
+
+    Parameters
+    ----------
+    values
+        ``w``, whose derivatives make the `result`, one reference axis after another.
+    boundary_values
+        Each gives ``w*`` on a boundary, from its normal.
+    exact
+        A continuous part of the values, which is left out.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: fd.Function,
+        boundary_values: Sequence[Callable[[Expr], Expr]],
+        exact: Expr,
+    ) -> None:
+        d, width = problem.discretisation, len(values)
+        q, size = Quadrature(d), d.cell.dimension
+        self._updates, self.result = [], fd.Function(nodal_space(d.mesh, d.degree, size * width))
+        phi = fd.TestFunction(self.result.function_space())
+        to_reference = q.jacobian / q.determinant
+        normal = dot(ufl.FacetNormal(d.mesh), to_reference)
+
+        def flat(matrix: Expr) -> Expr:
+            return as_vector([matrix[i, r] for r in range(size) for i in range(width)])
+
+        half_jump = (values("-") - values("+")) / 2
+        lifted = sum(
+            sign * inner(flat(outer(half_jump, normal(side))), phi(side))
+            for side, sign in (("+", 1), ("-", -1))
+        )
+        faces = [
+            (flat(outer(held(q.face_normal()[0]) - values, normal)), q.ds(label), False)
+            for boundary, held in zip(problem.boundaries, boundary_values, strict=True)
+            for label in boundary.ids
+        ]
+        between = [fd.dS(d.mesh, degree=2 * d.degree)] if q.interpolates else q.dS
+        if q.interpolates and faces:
+            faces = self._face_interpolants(d, faces, size * width)[1:]
+        self.form = sum(lifted * measure for measure in between)
+        self.form += sum(inner(value, phi) * measure for value, measure, _ in faces)
+        if d.degree:
+            self.form += inner(flat(dot(grad(values - exact), to_reference)), phi) * q.dx
+        self._prepare(d, partial(np.matmul, np.linalg.inv(d.cell.mass)))
+        rows = [[self.result[r * width + i] for r in range(size)] for i in range(width)]
+        gradient = dot(as_tensor(rows), q.metric) / q.determinant
+        self._planar = as_tensor([pad(gradient[i, :]) for i in range(width)])
+        self._d, self._values = d, values - exact
+
+    def gradient(self, vectors: Vectors) -> Expr:
+        """``[value, axis]``, with three axes, and any `vectors`' turning about that of symmetry."""
+        if not self._d.axisymmetry:
+            return self._planar
+        return vectors.gradient(self._planar, self._values, self._d.inverse_radius())
 
 
 class GeometricSource:

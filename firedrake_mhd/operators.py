@@ -9,6 +9,7 @@ from ufl import Form
 
 from firedrake_mhd import forms
 from firedrake_mhd.meshes.spaces import format_point
+from firedrake_mhd.physics.indicators import jump_weight_of
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.runtime.adjoint import refuse_annotation
 from firedrake_mhd.runtime.parallel import raise_anywhere
@@ -97,14 +98,14 @@ class Operators:
         return self._read(t, Reading.DAMPED_BOUND if damped else Reading.BOUND)[0]
 
     def damping(self, t: float) -> Callable[[float], None]:
-        """The default filter's viscosity, at the rates of the present state.
+        """The default filter's damping of each cell's modes, at the rates of the present state.
 
         Call the result once, with the step, after adding L1 and before He.
         """
         d = self._problem.discretisation
-        readings = self._read(t, Reading.VISCOUS_SPEED, Reading.SPARED_SHARE)
-        speeds, shares = (found.dat.data_ro[d.cell_dofs[: d.cell_count]] for found in readings)
-        return partial(self._damping.apply, speeds, shares)
+        readings = self._read(t, Reading.GAS_SPEED, Reading.FIELD_SPEED, Reading.SPARED_SHARE)
+        values = (found.dat.data_ro[d.cell_dofs[: d.cell_count]] for found in readings)
+        return partial(self._damping.apply, *values)
 
     def filter(self, bound: Function | None = None) -> None:
         """Apply He with a `bound`, or Hp without. A cell that is admissible is left untouched.
@@ -142,10 +143,11 @@ class Operators:
         self._kernels.load(self._state)
         self._kernels.survey()
         over_cells = self._kernels.scheme.over_cells
-        if self._problem.captures_shocks and Reading.VISCOUS_SPEED in readings:
+        if self._problem.captures_shocks and Reading.GAS_SPEED in readings:
             first = self._kernels.layout.state_rows
             self._kernels.set_summary(self._kernels.apply(over_cells(find_jumps))[:, first:])
-        rows = self._kernels.apply(over_cells(read_indicators, self._reference))
+        weight = jump_weight_of(RIEMANN_SOLVERS[self._solver.riemann])
+        rows = self._kernels.apply(over_cells(read_indicators, self._reference, weight))
         space = self.limiting.function_space()
         functions = [Function(space, name="entropy_bound") for _ in readings]
         for reading, function in zip(readings, functions, strict=True):

@@ -19,12 +19,14 @@ from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.records import Report
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.physics.dual_energy import WARM
+from firedrake_mhd.physics.indicators import jump_weight_of
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.runtime.signals import completed
 from firedrake_mhd.shock_capturing.density_redistribution import RedistributeDensity
 from firedrake_mhd.shock_capturing.entropy_bounds import find_local_bounds, hand_on_local_bounds
-from firedrake_mhd.shock_capturing.jump_indicator import measure_jumps
+from firedrake_mhd.shock_capturing.heat_redistribution import redistribute_heat
+from firedrake_mhd.shock_capturing.jump_indicator import hand_on_indicators
 from firedrake_mhd.shock_capturing.modal_viscosity import ModalViscosity
 from firedrake_mhd.shock_capturing.source_factors import widen_by_rates, widen_by_stiff_rates
 from firedrake_mhd.stage.additions import Additions, Variant, within
@@ -67,7 +69,9 @@ def published_stage(l1: Operation, powell: Operation, terms: Additions) -> Opera
     )
 
 
-def default_stage(l1: Operation, powell: Operation, terms: Additions) -> Operations:
+def default_stage(
+    l1: Operation, powell: Operation, terms: Additions, jump_weight: float
+) -> Operations:
     """Each stage is kept positive, but only a step's last is damped and bounded.
 
     The others are Euler steps, whose own errors would pass for a loss of entropy. The other rates
@@ -77,16 +81,17 @@ def default_stage(l1: Operation, powell: Operation, terms: Additions) -> Operati
     if stiff_rates:
         stiff_rates = (Hp(may_flatten=True), *stiff_rates)
     return (
+        *terms.before_fluxes,
         l1,
         *terms.after_fluxes,
-        measure_jumps,
+        hand_on_indicators,
         *within((taking_conserved_rates, widen_by_rates, *terms.around_rates), terms.rates),
-        ModalViscosity(terms.around_mass_transfer, terms.gas_speeds),
+        ModalViscosity(jump_weight, terms.around_mass_transfer, terms.gas_speeds),
         *terms.before_filter,
         powell,
         *stiff_rates,
         find_local_bounds,
-        *terms.within_bounds,
+        redistribute_heat,
         He(),
         RedistributeDensity(terms.around_mass_transfer),
         He(),
@@ -105,8 +110,10 @@ def stage_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> K
     (energy,) = added.energy_equation or (EnergyEquation(),)
     l1 = FluxDivergence(variant.flux, energy, added.prefetches)
     powell = add_needed_powell_term if problem.entropy_filter.damp_divergence else add_powell_term
-    order = default_stage if problem.captures_shocks else published_stage
-    operations = order(GivenFluxDivergence(energy) if variant.assembled else l1, powell, added)
+    first = GivenFluxDivergence(energy) if variant.assembled else l1
+    operations = published_stage(first, powell, added)
+    if problem.captures_shocks:
+        operations = default_stage(first, powell, added, jump_weight_of(variant.flux))
     return scheme.over_cells(stage, reference_of(terms), operations)
 
 

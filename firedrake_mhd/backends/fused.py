@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from firedrake import Constant, Function
 
+from firedrake_mhd.backends.halos import Halos
 from firedrake_mhd.backends.launcher import Launch, Launcher, Overlap, StageCall, in_turn
 from firedrake_mhd.codegen.batches import deinterleave, interleave
 from firedrake_mhd.codegen.device import Buffer, Device
@@ -62,6 +63,7 @@ class FusedBackend:
         self._latest = self._accepted  # the register of the last stage
         self._surveyed = self._accepted  # that of the state which the summary describes
         self._launches: dict[tuple, Launch] = {}
+        self._halos = Halos()
         # Each is bound many times, which is not to count as another solver's asking for it.
         self._built = cache(partial(built, schedule=device.schedule))
 
@@ -101,21 +103,22 @@ class FusedBackend:
         turns = self._spare, self._middle
         source = self._accepted if values[Stage.FIRST] else turns[1 - remaining % 2]
         self._latest = target = turns[remaining % 2]
-        for launcher in self.launchers:
-            launcher.begin_stage(
-                StageCall(variant, values, follows_euler, self._accepted, source, target)
-            )
+        call = StageCall(variant, values, follows_euler, self._accepted, source, target)
         self._stage_values[:] = values
-        self._launch_stage(variant, source, target)
+        with self._halos.filled_once():
+            for launcher in self.launchers:
+                launcher.begin_stage(call)
+            self._launch_stage(variant, source, target)
 
     def trial_stage(self, variant: Variant, state: Function) -> int:
         """Between steps: a first stage of no length, on another state. Gives its register."""
         register = np.zeros(self.layout.size)
         self.layout.pack(state, self.layout.cell_part(register))
         self.device.write(self.registers[self._middle], register)
-        self._stage_values[:] = 0
-        self._stage_values[Stage.FIRST] = 1
+        values = self._stage_values.copy()
+        self._stage_values[:] = np.arange(len(Stage)) == Stage.FIRST
         self._launch_stage(variant, self._middle, self._spare)
+        self._stage_values[:] = values
         return self._middle
 
     def report(self) -> np.ndarray:
@@ -272,7 +275,8 @@ class FusedBackend:
 
     def halo_exchange(self, register: int) -> Overlap | None:
         """That of a register, on several ranks."""
-        return self.exchange(self.layout, self.registers[register])
+        overlap = self.exchange(self.layout, self.registers[register])
+        return overlap and (overlap[0], self._halos.unless_filled(register, overlap[1]))
 
     def exchange(self, layout: Layout | CellLayout | FaceLayout, array: Buffer) -> Overlap | None:
         """Likewise of any array."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
-from ufl import as_vector, dot, elem_mult, min_value, sqrt, zero
+from ufl import as_vector, dot, elem_mult, gt, min_value, sqrt, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, SUM, KernelBuilder
@@ -56,20 +56,26 @@ class Cell:
             rows.view(self.entropy_row, scheme.summary_rows)[0] for rows in (self.own, self.result)
         )
         self.result_range = self.result.view(self.entropy_row, Summary.RELAXATION + 1)[0]
-        #: Those of the state that the kernel works on. Its input is always in the conserved ones.
-        self.variables = self._split = Variables(equations)
+        #: Those of the state that the kernel works on, and those that only leave out a background.
+        #: Its input is always in the conserved ones.
+        self.variables = self.split = Variables(equations)
         if scheme.averaging.has_background:
             rows = k.cell_argument(BACKGROUND, 6 * (self.nodes + 1)).view(0, 6)
-            self._split = Variables(equations, backgrounds=rows, nodes=self.nodes)
+            self.split = Variables(equations, backgrounds=rows, nodes=self.nodes)
 
     def evolve(self, weights: Weights) -> None:
         """From now on, work on the perturbation of the field, and on the W of some weights."""
-        self.variables = replace(self._split, weights=weights)
+        self.variables = replace(self.split, weights=weights)
 
     @property
     def limits(self) -> Limits:
         """The filter's numbers."""
         return Limits(*self.k.parameter(LIMITS))
+
+    @property
+    def has_entropy_bounds(self) -> Expr:
+        """Whether its entropy is above the tolerance. A huge one leaves only positivity."""
+        return gt(self.summary[Summary.GREATEST_ENTROPY.value], self.limits.entropy_tolerance)
 
     def nodal_argument(
         self, name: str, width: int | None = None, *, written: bool = False
@@ -80,7 +86,7 @@ class Cell:
 
     def state_at(self, n: Scalar, values: Expr | None = None) -> State:
         """The input at a node, or other conserved `values` there."""
-        return self._split.state(n, self.current[n] if values is None else values)
+        return self.split.state(n, self.current[n] if values is None else values)
 
     def node_at(self, j: Scalar) -> Scalar:
         """The node inside a face point."""
@@ -219,6 +225,15 @@ class Cell:
         """``Σ |∇ξ|`` along some directions, over the stability limit: 1/Δt for a unit speed."""
         lengths = (sqrt(dot(g, g)) for g in self.geometry.gradients(n, directions))
         return sum(lengths) / stability_limit(self.reference)
+
+    def mean_inverse_size(self, directions: np.ndarray) -> Slot:
+        """The same, averaged over the nodes."""
+        if self.geometry.affine:
+            return self.k.variable(self.inverse_size(0, directions))
+        total = self.k.reduction(SUM)
+        with self.k.each(self.nodes) as n:
+            self.k.accumulate({total: self.inverse_size(n, directions) / self.nodes})
+        return total
 
     def mean(self, state: Array | None = None) -> Slot:
         """Of a state, or of the current one."""

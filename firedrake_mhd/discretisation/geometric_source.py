@@ -61,11 +61,11 @@ class GeometricSource:
             self._k.set(rows[n], self._rates[n])
         self._k.set(rows[self._nodes], self._turning)
 
-    def load(self, rows: Array) -> None:
+    def load(self, rows: Array, read: Callable[[Expr], Expr] = lambda row: row) -> None:
         """In place of `take_flux`."""
         with self._k.each(self._nodes) as n:
-            self._k.set(self._rates[n], rows[n])
-        self._k.set(self._turning, rows[self._nodes])
+            self._k.set(self._rates[n], read(rows[n]))
+        self._k.set(self._turning, read(rows[self._nodes]))
 
     def add(self, n: Scalar, planar: Expr) -> None:
         """Take minus the divergence in the plane, within a loop over the nodes."""

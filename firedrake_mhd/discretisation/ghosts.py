@@ -133,7 +133,7 @@ def ghost_states(k: KernelBuilder, scheme: Scheme, rule: PointExpression, prescr
     rows = [report[row.value] for row in (Report.GHOST_RATE, Report.FAILURE)]
     stage = k.parameter(STAGE)
     # A ghost adds its entropies to the cell's range, and has no say in the rest.
-    summary = [entropy, greatest, 1e100, 0.0, -1.0][: scheme.summary_rows]
+    summary = [entropy, greatest, 1e100, 0.0, 0.0][: scheme.summary_rows]
     k.update(
         {
             result.view(points * equations.size, len(summary))[0]: as_vector(summary),

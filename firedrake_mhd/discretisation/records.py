@@ -69,7 +69,7 @@ class Summary(IntEnum):
     GREATEST_ENTROPY = 1
     RELAXATION = 2  #: of those bounds: see `relaxation_of`
     NOISE = 3  #: the `noise_level`
-    JUMP = 4  #: in velocity, at the step's start. A ghost's is negative, and stands for its cell's
+    JUMP = 4  #: in velocity, at the step's start
 
 
 def so_far(stage: Slot, row: Expr) -> Expr:

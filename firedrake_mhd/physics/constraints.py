@@ -38,7 +38,7 @@ class EntropyFilter:
         In place of the published bound in each stage, which makes smooth flow first order, bound
         the entropy from both sides once a step, and damp what a cell does not resolve.
     limit_density_contrast
-        Keep single nodes from dipping far below the density around them, which cuts the step.
+        Keep single nodes from dipping far below their cell's density, which cuts the step.
     damp_divergence
         Carry ``∇·B`` away and damp it, and use Powell's term only where positivity needs it.
         That term is not conservative, which makes oblique shocks wrong at any resolution.

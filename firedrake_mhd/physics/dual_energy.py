@@ -14,6 +14,7 @@ from firedrake_mhd.physics.axisymmetry import Vectors
 from firedrake_mhd.physics.background import magnetic_stress
 from firedrake_mhd.physics.energies import Weights, omitted_change, shifted
 from firedrake_mhd.physics.equations import ENERGY, State, conserved
+from firedrake_mhd.physics.indicators import ramp
 from firedrake_mhd.physics.riemann import RiemannSolver
 from firedrake_mhd.physics.system import IdealMHD
 
@@ -28,8 +29,8 @@ ROUGHNESS = 0.008
 WEAKEST_SHOCK, STRONGEST_SHOCK = 0.05, 3
 #: Jumps j dissipate as much as a shock of ``(c j²)^⅓`` would. This share of that is no compression.
 DISSIPATION = 0.3
-#: The weight of the `noise_speed`.
-NOISE_DAMPING = 3
+#: The weight of the `cold_noise_speed`.
+NOISE_DAMPING = 13.5
 
 
 class Columns(NamedTuple):
@@ -155,7 +156,7 @@ def coldness(means: Expr) -> Expr:
 
 def warmth(energy_over_heat: Expr) -> Expr:
     """1 where the heat is well known from that energy, and 0 where it is not."""
-    return _ramp(1 / max_value(energy_over_heat, 1), WARM)
+    return ramp(1 / max_value(energy_over_heat, 1), WARM)
 
 
 class Averaging(NamedTuple):
@@ -196,12 +197,12 @@ def shock_share(mach: Expr, roughness: Expr, degree: int) -> Expr:
     `mach` is the `net_compression` over a wave speed, and `roughness` is over the expected jump.
     At higher degrees a shock is less rough.
     """
-    return _ramp(mach, COMPRESSION) * _ramp((degree / 3) ** 2 * roughness, ROUGHNESS)
+    return ramp(mach, COMPRESSION) * ramp((degree / 3) ** 2 * roughness, ROUGHNESS)
 
 
 def warm_front(roughness: Expr, warm: Expr) -> Expr:
     """1 where P jumps at the edge of warm gas, which makes far more heat than E errs by."""
-    return _ramp(roughness, WEAKEST_SHOCK) * warm
+    return ramp(roughness, WEAKEST_SHOCK) * warm
 
 
 class Switches(NamedTuple):
@@ -234,16 +235,10 @@ class Switches(NamedTuple):
         return (self.total - nodal) / max_value(1 - nodal, 1e-300)
 
 
-def noise_speed(finest: Expr, variance: Expr, scale: Expr, degree: int) -> Expr:
+def cold_noise_speed(finest: Expr, variance: Expr, scale: Expr, degree: int) -> Expr:
     """A viscous speed for the gas, given the mean squares of ρ's `finest` modes and of them all.
 
     The field's errors stir up noise at the Alfvén speed, and sound is too slow to carry it off.
     """
     whole = max_value(variance, finest)  # in a uniform gas, both are round-off
     return NOISE_DAMPING * (degree - 1) * scale * finest / sqrt(whole + 1e-300)
-
-
-def _ramp(value: Expr, start: float) -> Expr:
-    """A smooth step from 0 at `start` to 1 at twice that."""
-    share = min_value(max_value(value / start - 1, 0), 1)
-    return share * share * (3 - 2 * share)

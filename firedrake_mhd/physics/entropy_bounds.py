@@ -18,16 +18,13 @@ LEAST_SLACK = 1e-3
 HEATING = 5
 #: Over the degree: the share of a cell's relaxation by which a smooth peak can exceed its nodes.
 HIDDEN_SHARE = 0.75
+#: The share of it by which the range that a cell hands on may exceed its nodes.
+MARGIN = 0.25
 #: The `modal_indicator` that halves the relaxation.
-CONTACT_INDICATOR = 4e-4
+CONTACT_INDICATOR = 4e-3
 #: However large the slack, He keeps each node above this share of the range's lower end, and
 #: Powell's term each mean.
 ENTROPY_SHARE = 0.5
-#: No node's density falls under this share of the least mean behind a face. Ahead of a slow shock
-#: density and pressure undershoot together, which the entropy does not show.
-DIP = 0.7
-#: A node that is lower already may lose this share in a step, and more if the cell's mean falls.
-DEEPENING = 0.02
 
 
 def slack(mean: State, motion: Expr, least_relaxation: Expr, degree: int) -> Expr:
@@ -40,7 +37,9 @@ def slack(mean: State, motion: Expr, least_relaxation: Expr, degree: int) -> Exp
     the degree. All the cells round a peak have some, while beside a contact one has none.
     """
     heat = min_value(HEATING * mean.density * motion / max_value(mean.pressure, 1e-300), 1e30)
-    return 1 + LEAST_SLACK + heat * heat / (1 + heat) + HIDDEN_SHARE / degree * least_relaxation
+    # Up to degree 2 a contact is as wide as a peak, and its ripples would make room for more.
+    hidden = HIDDEN_SHARE / degree * least_relaxation if degree > 2 else 0
+    return 1 + LEAST_SLACK + heat * heat / (1 + heat) + hidden
 
 
 def relaxation_of(least: Expr, greatest: Expr, modal: Expr | float = 0) -> Expr:
@@ -59,7 +58,7 @@ def narrowed(
 
     Round a smooth peak it keeps a margin, or the peak would be forgotten between two nodes.
     """
-    margin = 1 + least_relaxation / 2
+    margin = 1 + MARGIN * least_relaxation
     return max_value(lower, least / margin), min_value(upper, greatest * margin)
 
 
@@ -73,22 +72,16 @@ def widening(before: Node, after: Node, eos: IdealGas) -> tuple[Expr, Expr]:
     return rise(after, before), rise(before, after)
 
 
-def least_density(mean: Expr, around: Expr, mean_before: Expr, before: Expr, degree: int) -> Expr:
-    """For a node, given the least mean `around` the cell, and its least node `before` the step."""
-    fall = DEEPENING + degree * max_value(1 - mean / mean_before, 0)
-    return min_value(DIP * min_value(around, mean), (1 - fall) * before)
-
-
 def density_correction(
-    node: Node, mean_density: Expr, lower: Expr, upper: Expr, thinnest: Expr, eos: IdealGas
+    node: Node, mean_density: Expr, lower: Expr, upper: Expr, eos: IdealGas
 ) -> Expr:
-    """The change of density that brings a node's entropy into range, and lifts it to `thinnest`.
+    """The change of density that brings a node's entropy into range.
 
     It stops at the mean density, and is 0 if it would lead away from that.
     """
     entropy, room = node.entropy, mean_density - node.density
     wanted = node.density * (entropy / min_value(max_value(entropy, lower), upper) - 1) / eos.gamma
-    rise = min_value(max_value(max_value(wanted, thinnest - node.density), 0), room)
+    rise = min_value(max_value(wanted, 0), room)
     return conditional(gt(room, 0), rise, max_value(min_value(wanted, 0), room))
 
 

@@ -9,20 +9,21 @@ from ufl import as_vector, dot, max_value, min_value, sqrt
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.equations import State
+from firedrake_mhd.physics.riemann import RiemannSolver, flux_hllc, flux_hlld
 
-#: The finest modes lose this share of themselves while a signal at the `viscous_speed`, alone,
-#: would use up the stability limit.
-VISCOSITY = 4.5
+#: The weight of a cell's jump in its viscous speed. A Riemann solver that resolves the inner waves
+#: leaves their jumps standing, so under it the same flow has larger ones, which count for less.
+JUMP_WEIGHT, SHARP_JUMP_WEIGHT = 3, 1
 #: A cell is resolved if its jumps are under this share of its variation, over its degree squared.
 RESOLVED = 0.36
 #: A shock leaves noise of about this share of its jumps, up to this share of the state.
 NOISE_SHARE, GREATEST_NOISE = 0.3, 5e-3
 #: The share of a neighbour's noise level that a cell takes over.
 NOISE_REACH = 0.95
-#: The viscous speed of a cell that holds nothing but noise, over its signal speed.
-NOISE_DAMPING = 0.15
 #: The weight of the `modal_indicator`, which is whole once v varies by this Mach number in a cell.
-MODAL_WEIGHT, MODAL_MACH = 0.75, 0.02
+MODAL_WEIGHT, MODAL_MACH = 7, 0.02
+#: A wave is one of Alfvén's if ρ varies by under this share of that Mach number.
+INCOMPRESSIBLE = 0.1
 
 #: For `Operators`: the share by which the entropy bound is lowered in a resolved cell. One Euler
 #: stage loses up to 1e-2 in a smooth flow.
@@ -74,23 +75,35 @@ def modal_indicator(finest: Expr, variation: Size, mean: State, degree: int) -> 
     shear = variation.motion / _squared_fast_speed(mean)
     moving = shear / (shear + MODAL_MACH**2)
     # Nor is an Alfvén wave, whose density varies by no more than the scheme's error.
-    moving *= (variation.density / (variation.density + 0.01 * shear + 1e-300)) ** 2
+    moving *= (variation.density / (variation.density + INCOMPRESSIBLE**2 * shear + 1e-300)) ** 2
     return MODAL_WEIGHT * (degree - 1) * finest * sqrt(moving / (variation.relative(mean) + 1e-300))
 
 
-def viscous_speed(
-    jump: Expr, variation: Size, noise: Expr, modal: Expr, mean: State, degree: int, axes: int
-) -> Expr:
-    """An unresolved cell's `jump` in velocity, plus parts for its `modal` indicator and `noise`.
+def jump_weight_of(riemann: RiemannSolver) -> float:
+    """That which goes with a solver."""
+    return SHARP_JUMP_WEIGHT if riemann in (flux_hllc, flux_hlld) else JUMP_WEIGHT
 
-    All vanish with the error of a smooth flow, so no order is lost. A flow carries signals only
-    along the mesh's `axes`.
-    """
-    fast = sqrt(_squared_fast_speed(mean))
-    signal = sqrt(sum(mean.velocity[i] * mean.velocity[i] for i in range(axes))) + fast
-    drowned = _exceeds(noise * noise, variation.relative(mean))
-    unresolved = _exceeds(jump * jump, (RESOLVED / degree**2) ** 2 * variation.motion)
-    return unresolved * jump + NOISE_DAMPING * signal * drowned + fast * modal
+
+def unresolved_jump(jump: Expr, variation: Size, degree: int) -> Expr:
+    """A cell's `jump` in velocity, unless that is small beside its variation."""
+    return jump * _exceeds(jump * jump, (RESOLVED / degree**2) ** 2 * variation.motion)
+
+
+def noise_speed(noise: Expr, variation: Size, mean: State, axes: int) -> Expr:
+    """The speed of signals along the mesh's `axes`, in a cell that holds nothing but `noise`."""
+    flow = sqrt(sum(mean.velocity[i] * mean.velocity[i] for i in range(axes)))
+    return (flow + fast_speed(mean)) * _exceeds(noise * noise, variation.relative(mean))
+
+
+def fast_speed(state: State) -> Expr:
+    """That across B."""
+    return sqrt(_squared_fast_speed(state))
+
+
+def ramp(value: Expr, start: float) -> Expr:
+    """A smooth step from 0 at `start` to 1 at twice that."""
+    share = min_value(max_value(value / start - 1, 0), 1)
+    return share * share * (3 - 2 * share)
 
 
 def strict_bound_slack(jumps: Size, variation: Size, mean: State, degree: int) -> Expr:

@@ -88,6 +88,10 @@ class IdealMHD:
         """A `rate` in which any mass that comes or goes has the state's own fractions."""
         return self.rate(rate)
 
+    def carried_across(self, flux: Expr, left: State, right: State) -> Expr:
+        """Likewise for a flux from one side of a face to the other."""
+        return self.rate(flux)
+
     def source_rate(self, returned: Any, state: State, name: str) -> Expr:
         """Of all components, from what a user's source has `returned` for a state."""
         if not isinstance(returned, Mapping):

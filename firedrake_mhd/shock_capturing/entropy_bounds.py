@@ -6,10 +6,9 @@ as in Guermond, Nazarov, Popov and Tomas (2018).
 
 from functools import reduce
 
-from ufl import And, Or, as_vector, conditional, gt, lt, max_value, min_value
+from ufl import Or, as_vector, gt, lt, max_value, min_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import MIN, SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.discretisation.records import Stage, Summary
 from firedrake_mhd.filter_kernel import CellFilter
@@ -44,7 +43,7 @@ def fresh_bounds(cell_filter: CellFilter) -> Expr:
 
 
 class LocalBounds:
-    """The range of entropy that was nearby at the step's start, and a least density.
+    """The range of entropy that was nearby at the step's start.
 
     Attributes
     ----------
@@ -56,7 +55,6 @@ class LocalBounds:
         k, self._cell, self._filter = cell.k, cell, cell.filter
         self._range, self._allowed = (k.variable(as_vector([0.0, 0.0])) for _ in range(2))
         self.density, self.velocity = k.variable(0.0), k.variable(as_vector([0.0] * 3))
-        self._thinnest = k.variable(0.0)
 
     def find(self, motion: Expr, widening: Widening | None) -> Expr:
         """Given the `motion` for their slack. Returns the bound for He."""
@@ -67,8 +65,9 @@ class LocalBounds:
         upper = reduce(max_value, cell.nearby(Summary.GREATEST_ENTROPY))
         if widening:
             lower, upper = lower / widening.fall, upper * widening.rise
-        # The mean takes in the heat of shocks. Only error can cool it, and that must not compound.
-        lower = min_value(lower, entropy / entropy_bounds.ENTROPY_SHARE)
+        # The mean takes in the heat of shocks. Only error can cool it, and that must not compound:
+        # the bound lags, so that Powell's term acts in full until such a mean has recovered.
+        lower = min_value(lower, entropy / entropy_bounds.ENTROPY_SHARE**2)
         k.set(self._range, as_vector([lower, max_value(upper, entropy)]))
         lower, upper = min_value(self._range[0], entropy), self._range[1]
         relaxation, degree = self._least_relaxation(), cell.reference.degree
@@ -77,44 +76,24 @@ class LocalBounds:
         tolerance = self._filter.limits.entropy_tolerance
         allowed = as_vector([lower / slack - tolerance, upper * slack + tolerance])
         k.update({self._allowed: allowed, self.density: mean[0], self.velocity: centre.velocity})
-        is_wanted = And(gt(self._filter.limits.density_share, 0), gt(upper, tolerance))
-        k.set(self._thinnest, conditional(is_wanted, self._least_density(), 0.0))
         return self._filter.entropy_bound(entropy_bounds.ENTROPY_SHARE * lower)
 
     def _least_relaxation(self) -> Expr:
         """Of the cell and its neighbours. A checkpoint may hold one that is far above 1."""
         return reduce(min_value, self._cell.nearby(Summary.RELAXATION), 1)
 
-    def _least_density(self) -> Expr:
-        cell, k = self._cell, self._cell.k
-        points, around, before = cell.reference.points_per_face, k.reduction(MIN), k.reduction(MIN)
-        with k.each(cell.reference.face_count) as face:
-            total = k.variable(0.0)
-            with k.repeat(points) as point:
-                k.set(total, total + cell.behind(face * points + point)[0])
-            k.accumulate({around: total / points})
-        was = k.reduction(SUM)
-        with k.each(cell.nodes) as n:
-            density = cell.start[n, 0]
-            k.accumulate({before: density, was: cell.geometry.weight(n) * density})
-        degree = cell.reference.degree
-        return entropy_bounds.least_density(self.density, around, was, before, degree)
-
     @property
     def is_broken(self) -> Expr:
         """Whether a node was outside the bounds, at the filter's last scan."""
         lower, upper = self._allowed
         found = self._filter
-        outside = Or(lt(found.least_entropy, lower), gt(found.greatest_entropy, upper))
-        return Or(outside, lt(found.least_density, self._thinnest))
+        return Or(lt(found.least_entropy, lower), gt(found.greatest_entropy, upper))
 
     def density_correction(self, n: Scalar) -> Expr:
         """What would bring a node within them."""
         node, eos = self._filter.stored_node(n), self._cell.equations.eos
         lower, upper = self._allowed
-        return entropy_bounds.density_correction(
-            node, self.density, lower, upper, self._thinnest, eos
-        )
+        return entropy_bounds.density_correction(node, self.density, lower, upper, eos)
 
     def narrowed(self, modal: Expr) -> Expr:
         """The bounds and the relaxation for the next step, as of the filter's last scan."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from ufl import as_vector, conditional, elem_mult, gt, lt, min_value, zero
+from ufl import as_vector, conditional, elem_mult, min_value, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import SUM
@@ -16,7 +16,13 @@ from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.discretisation.records import Stage, Summary
 from firedrake_mhd.physics.equations import FIELD
-from firedrake_mhd.physics.indicators import VISCOSITY, Size, modal_indicator, viscous_speed
+from firedrake_mhd.physics.indicators import (
+    Size,
+    fast_speed,
+    modal_indicator,
+    noise_speed,
+    unresolved_jump,
+)
 from firedrake_mhd.stage.cell import Bracket, StageCell
 
 
@@ -33,10 +39,13 @@ class ModalViscosity:
 
     Attributes
     ----------
+    jump_weight
+        Of a cell's jump in its viscous speeds.
     gas_speeds
         Further viscous speeds, for all components but B.
     """
 
+    jump_weight: float
     around_mass_transfer: tuple[Bracket, ...] = ()
     gas_speeds: tuple[Callable[[StageCell], Expr], ...] = ()
 
@@ -49,13 +58,14 @@ class ModalViscosity:
             variation = cell.variation(state, mean)
             found = modal_indicator_of(cell, state, mean, variation)
             k.update({motion: variation.motion, modal: found})
-            speed, span = speed_of(cell, mean, variation, modal), cell.stage[Stage.SPAN.value]
+            of_gas, of_field = viscous_speeds(cell, mean, variation, modal, self.jump_weight)
+            span = cell.stage[Stage.SPAN.value]
             with (
                 cell.within(self.around_mass_transfer),
                 cell.reference_state.departure(cell, state, mean, variation),
             ):
-                of_gas = sum((find(cell) for find in self.gas_speeds), speed)
-                _damp_modes(cell, state, of_gas * span, speed * span)
+                of_gas = sum((find(cell) for find in self.gas_speeds), of_gas)
+                _damp_modes(cell, state, of_gas * span, of_field * span)
 
 
 def modal_indicator_of(cell: Cell, state: Array, mean: Slot, variation: Size) -> Slot:
@@ -65,19 +75,18 @@ def modal_indicator_of(cell: Cell, state: Array, mean: Slot, variation: Size) ->
     return cell.k.variable(modal_indicator(finest, variation, centre, degree))
 
 
-def speed_of(cell: Cell, mean: Slot, variation: Size, modal: Expr) -> Slot:
-    """The cell's `viscous_speed`, or zero if the entropy bounds are switched off.
+def viscous_speeds(cell: Cell, mean: Slot, variation: Size, modal: Expr, weight: float) -> Slot:
+    """Those of the gas and of B, or zeros if the entropy bounds are switched off.
 
-    A shock's jumps come and go as it crosses a cell, so those of the neighbours count too.
+    All their parts vanish with the error of a smooth flow, so no order is lost.
     """
-    own, *others = cell.nearby(Summary.JUMP)
-    around = sum(conditional(lt(jump, 0), own, jump) for jump in others) / len(others)
-    noise, centre = cell.summary[Summary.NOISE.value], cell.variables.centre(mean)
-    jump, degree = (own + 2 * around) / 3, cell.reference.degree
+    jump, noise = (cell.summary[row.value] for row in (Summary.JUMP, Summary.NOISE))
+    centre, reference = cell.variables.centre(mean), cell.reference
     variation = variation.with_pressure(cell.variables.held_pressure, centre)  # which is no noise
-    speed = viscous_speed(jump, variation, noise, modal, centre, degree, cell.reference.dimension)
-    is_wanted = gt(cell.summary[Summary.GREATEST_ENTROPY.value], cell.limits.entropy_tolerance)
-    return cell.k.variable(conditional(is_wanted, speed, 0.0))
+    of_field = weight * unresolved_jump(jump, variation, reference.degree)
+    of_field += noise_speed(noise, variation, centre, reference.dimension)
+    speeds = as_vector([of_field + fast_speed(centre) * modal, of_field])
+    return cell.k.variable(conditional(cell.has_entropy_bounds, speeds, zero(2)))
 
 
 def _damp_modes(cell: Cell, state: Array, of_gas: Expr, of_field: Expr) -> None:
@@ -89,20 +98,12 @@ def _damp_modes(cell: Cell, state: Array, of_gas: Expr, of_field: Expr) -> None:
     k, geometry, reference, size = cell.k, cell.geometry, cell.reference, cell.size
     weighted = k.nodal(cell.size)
     for matrix, directions in reference.viscous_parts:
-        inverse_size = k.reduction(SUM)
+        inverse_size = cell.mean_inverse_size(directions)
         drift = zero(cell.size) if geometry.evenly_weighted else k.reduction(SUM, cell.size)
-        if geometry.affine:
-            k.set(inverse_size, cell.inverse_size(0, directions))
         with each_product(k, matrix, state) as (n, value):
-            weight = geometry.weight(n)
-            found = (
-                {}
-                if geometry.affine
-                else {inverse_size: cell.inverse_size(n, directions) / cell.nodes}
-            )
-            found |= {} if geometry.evenly_weighted else {drift: weight * value}
+            found = {} if geometry.evenly_weighted else {drift: geometry.weight(n) * value}
             k.accumulate(found, also={weighted[n]: value})
-        rate = VISCOSITY * reference.dimension**0.5 * inverse_size
+        rate = reference.dimension**0.5 * inverse_size
         gas, field = k.variable(as_vector([min_value(rate * d, 1) for d in (of_gas, of_field)]))
         losses = as_vector([field if FIELD.start <= c < FIELD.stop else gas for c in range(size)])
         with k.each(cell.nodes) as n:

@@ -5,7 +5,7 @@ from firedrake import Function
 
 from firedrake_mhd import forms
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
-from firedrake_mhd.physics.indicators import VISCOSITY
+from firedrake_mhd.physics.equations import FIELD
 from firedrake_mhd.problem import Problem
 
 
@@ -25,17 +25,21 @@ class Damping:
             for matrix, directions in (d.cell.viscous_parts if problem.captures_shocks else ())
         ]
 
-    def apply(self, speeds: np.ndarray, spared: np.ndarray, step: float) -> None:
-        """Over a step, one direction at a time, given each owned cell's viscous speed.
+    def apply(
+        self, of_gas: np.ndarray, of_field: np.ndarray, spared: np.ndarray, step: float
+    ) -> None:
+        """Over a step, one direction at a time, given each owned cell's viscous speeds.
 
         A share of the shape of any `steady` state is `spared`.
         """
         d, steady = self._problem.discretisation, self._steady
         values = d.nodal_values(self._u)
         kept = 0 if steady is None else spared[:, None, None] * d.nodal_values(steady)
+        speeds = np.repeat(of_gas[:, None], values.shape[2], axis=1)
+        speeds[:, FIELD] = of_field[:, None]
         for matrix, inverse_size in self._parts:
             weighted = matrix @ (values - kept)
             weighted -= np.einsum("cn,cnv->cv", self._weights, weighted)[:, None]
-            loss = VISCOSITY * np.sqrt(d.cell.dimension) * step * speeds * inverse_size
-            values -= np.minimum(loss, 1)[:, None, None] * weighted
+            loss = np.sqrt(d.cell.dimension) * step * speeds * inverse_size[:, None]
+            values -= np.minimum(loss, 1)[:, None] * weighted
         self._u.dat.data[d.dofs[: d.cell_count]] = values

@@ -41,6 +41,8 @@ class Additions:
     ----------
     energy_equation
         At most one, in place of that of E.
+    before_fluxes
+        What must precede L1, which makes the state.
     after_fluxes
         Corrections of the state that L1 has made.
     rates
@@ -49,8 +51,6 @@ class Additions:
         What needs an admissible state to start from. It works in the cell's own `Variables`.
     before_filter
         Limiters that keep the mean, before the default scheme's filter.
-    within_bounds
-        Likewise, once the state has been scanned and the cell's `bound` is known.
     after_filter
         Corrections of the final state, which must keep it admissible.
     around_rates, around_stiff_rates, around_mass_transfer
@@ -60,11 +60,11 @@ class Additions:
     """
 
     energy_equation: tuple[EnergyEquation, ...] = ()
+    before_fluxes: Operations = ()
     after_fluxes: Operations = ()
     rates: Operations = ()
     stiff_rates: Operations = ()
     before_filter: Operations = ()
-    within_bounds: Operations = ()
     after_filter: Operations = ()
     around_rates: tuple[Bracket, ...] = ()
     around_stiff_rates: tuple[Bracket, ...] = ()

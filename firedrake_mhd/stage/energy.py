@@ -59,3 +59,7 @@ class EnergyEquation:
     def accounts(self, cell: StageCell, n: Scalar, l1: Expr) -> dict[Slot, Expr]:
         """What the loop that advances the nodes is to accumulate."""
         return {}
+
+    def accounts_of_change(self, cell: StageCell, n: Scalar, change: Expr) -> dict[Slot, Expr]:
+        """The same for a further change of the conserved variables."""
+        return {}

@@ -4,6 +4,7 @@ from ufl import conditional, gt, max_value, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.pointwise import Scalar
+from firedrake_mhd.physics.constraints import ROUND_OFF
 from firedrake_mhd.physics.entropy_bounds import ENTROPY_SHARE
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.stage.reference import POWELL
@@ -36,6 +37,7 @@ def add_needed_powell_term(cell: StageCell) -> None:
     mean = cell.state_mean()
     node = cell.variables.node(mean)
     needed = ENTROPY_SHARE * cell.least_entropy_nearby() * node.density_power
+    needed = max_value(needed, 4 * ROUND_OFF * node.energy)
     lacking = k.variable(max_value(needed - node.pressure, 0))
     k.set(share, 0.0)
     with k.if_any(gt(lacking, 0)):

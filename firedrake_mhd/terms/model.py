@@ -20,10 +20,11 @@ from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.problem.expressions import Time
 from firedrake_mhd.problem.far_field import FarField
 from firedrake_mhd.problem.initial import choose_floors, initial_state, mean_drift
-from firedrake_mhd.terms.base import Term
+from firedrake_mhd.terms.base import Term, reference_of
 from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp, checked_diffusion
 from firedrake_mhd.terms.diffusion.term import Diffusion
 from firedrake_mhd.terms.dual_energy.term import DualEnergy
+from firedrake_mhd.terms.shock_viscosity.term import ShockViscosity
 from firedrake_mhd.terms.sources.term import Sources, checked_sources
 from firedrake_mhd.terms.tracers.equations import with_tracers
 from firedrake_mhd.terms.tracers.initial import initial_tracers
@@ -111,7 +112,10 @@ class Model:
         """In the order in which a stage takes their operations."""
         dual_energy = DualEnergy() if self.problem.may_leave_total_energy else None
         terms = dual_energy, self.diffusion, self.sources, self.tracers, self.well_balancing
-        return tuple(filter(None, terms))
+        given = tuple(filter(None, terms))
+        return (
+            (*given, ShockViscosity(reference_of(given))) if self.problem.captures_shocks else given
+        )
 
     @property
     def evolved(self) -> tuple[Function, ...]:

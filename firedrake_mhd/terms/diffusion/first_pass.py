@@ -7,7 +7,7 @@ of the flux through its faces.
 from functools import partial, reduce
 
 import numpy as np
-from ufl import as_tensor, as_vector, conditional, dot, gt, lt, max_value, min_value, outer, sqrt
+from ufl import as_vector, conditional, dot, gt, lt, max_value, min_value, outer, sqrt
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import MAX, MIN, SUM, KernelBuilder
@@ -15,12 +15,11 @@ from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.geometric_source import GeometricSource
-from firedrake_mhd.discretisation.products import multiply
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.discretisation.two_passes import LiftedGradient, store_inner_divergence
 from firedrake_mhd.meshes import gradients
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.stability import DECAY_LIMIT
-from firedrake_mhd.physics.equations import pad
 from firedrake_mhd.problem.point_expression import PointExpression
 from firedrake_mhd.terms.diffusion import heat_limits
 from firedrake_mhd.terms.diffusion.boundary_values import is_open
@@ -82,8 +81,6 @@ def first_pass(
 
 
 class _FirstPass(Cell):
-    """One array holds the gradient and later its flux, then half of each jump, then the values."""
-
     def __init__(
         self,
         k: KernelBuilder,
@@ -107,10 +104,8 @@ class _FirstPass(Cell):
             0, columns
         )
 
-        self._fluxes = k.shared((reference.dimension + 1) * nodes + points, flux.columns)
-        self._slopes = self._fluxes.part(0, flux.width)
-        self._half_jumps = self._slopes.from_row(reference.dimension * nodes)
-        self._values = self._half_jumps.from_row(points)
+        self._lifted = lifted = LiftedGradient(self, flux.width, flux.columns)
+        self._half_jumps, self._values = lifted.half_jumps, lifted.values
         self._coefficients = k.shared(nodes, len(flux.terms))
         self._highest = [k.reduction(MAX) for _ in flux.terms]
         self._negative, self._checksum = k.reduction(MAX), k.reduction(SUM)
@@ -143,8 +138,8 @@ class _FirstPass(Cell):
             k.accumulate(found, also=stored | {self._coefficients[n]: coefficients})
 
     def read_faces(self) -> None:
-        k, flux = self.k, self.flux
-        with k.each(self.reference.face_point_count) as j:
+        k, flux, points = self.k, self.flux, self.reference.face_point_count
+        with k.each(points) as j:
             n, other = self.node_at(j), self.equations.state(self.behind(j))
             half_jump = 0.5 * (flux.values(other) - self._whole(n))
             between = self._whole(n) + half_jump
@@ -160,6 +155,7 @@ class _FirstPass(Cell):
                 )
             k.accumulate(found, also=stored)
             k.prefetch(self._outgoing[j])
+            k.prefetch(self._inner_rates.view(0, -(-self.nodes * flux.columns // points))[j])
 
     def measure(self) -> None:
         """Find each term's ``1/h²``, which for some is that along B."""
@@ -175,21 +171,7 @@ class _FirstPass(Cell):
         self._conductance = scale * self.flux.conductivity(self._stiffest)
 
     def differentiate(self) -> None:
-        """Along the reference axes, and then along the mesh's."""
-        k, reference, size = self.k, self.reference, self.reference.dimension
-        matrix = gradients.lifted_derivatives(reference)
-        if (nodes := reference.mirror) is not None:
-            mirror = np.concatenate([axis * self.nodes + nodes for axis in (1, 0, 2)[:size]])
-            multiply(k, np.concatenate(matrix), self._half_jumps, self._slopes, mirror=mirror)
-        else:
-            for axis, rows in enumerate(matrix):
-                multiply(k, rows, self._half_jumps, self._slopes.from_row(axis * self.nodes))
-        with k.each(self.nodes) as n:
-            slopes = [self._slopes[r * self.nodes + n] for r in range(size)]
-            axes = self.geometry.gradients(n, np.eye(size))
-            gradient = dot(as_tensor(slopes).T, as_tensor(axes))
-            k.update({slope: gradient[:, axis] for axis, slope in enumerate(slopes)})
-            k.prefetch(self._inner_rates.view(0, self.flux.columns)[n])
+        self._lifted.find()
 
     def send(self, inherits: Expr, has_equilibrium: bool) -> None:
         """Half of this side's flux at each face point, times the area."""
@@ -254,21 +236,12 @@ class _FirstPass(Cell):
             k.set(rows[n, heat], rows[n, heat] + rate * excess)
 
     def take_divergence(self) -> None:
-        k, flux, size = self.k, self.flux, self.reference.dimension
+        k, fluxes = self.k, self._lifted.fluxes
         with k.each(self.nodes) as n:
             metric = enumerate(self.geometry.metric(n))
-            k.update({self._fluxes[r * self.nodes + n]: self._carried(n, m) for r, m in metric})
+            k.update({fluxes[r * self.nodes + n]: self._carried(n, m) for r, m in metric})
             k.prefetch(self.own.view(self.register_rows, self.size)[n])
-        rates = self._inner_rates.view(0, flux.columns)
-        within, axes = slice(size * self.nodes), self.reference.divergence_axes
-        multiply(
-            k,
-            self.reference.divergence[:, within],
-            self._fluxes,
-            rates,
-            axes[within],
-            self.reference.mirror,
-        )
+        store_inner_divergence(self, fluxes, self._inner_rates.view(0, self.flux.columns))
 
     def report_stiffness(self, is_first: Expr) -> None:
         report = self.k.cell_argument("diffusion_report", len(DiffusionReport), written=True)
@@ -299,9 +272,4 @@ class _FirstPass(Cell):
 
     def _gradient(self, n: Scalar) -> Expr:
         """``[value, axis]``, with three axes and without the background."""
-        slopes = [self._slopes[axis * self.nodes + n] for axis in range(self.reference.dimension)]
-        planar = as_tensor([pad([slope[i] for slope in slopes]) for i in range(self.flux.width)])
-        if not self.geometry.is_axisymmetric:
-            return planar
-        inverse_radius = self.geometry.radial(n).inverse_radius
-        return self.flux.vectors.gradient(planar, self._values[n], inverse_radius)
+        return self._lifted.at(n, self.flux.vectors)

@@ -4,20 +4,19 @@ This is the local DG method with centred fluxes and a penalty. As in `forms`, wh
 polynomial is evaluated at nodes alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
-from ufl import as_tensor, as_vector, dot, grad, inner, max_value, min_value, outer
+from ufl import dot, max_value, min_value, outer
 from ufl.core.expr import Expr
 
-from firedrake_mhd.forms import Quadrature, WeakDivergence
+from firedrake_mhd.forms import LiftedGradient, Quadrature, WeakDivergence
 from firedrake_mhd.meshes import gradients
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
-from firedrake_mhd.physics.equations import State, pad
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.terms.diffusion.boundary_values import BoundaryValues, is_open
 from firedrake_mhd.terms.diffusion.fluxes import jump_coefficients
@@ -27,56 +26,6 @@ from firedrake_mhd.terms.diffusion.set_up import (
     boundary_values_of,
     coefficients_between,
 )
-
-
-class LiftedGradient(WeakDivergence):
-    """``∫ ∇w φ dx + ∮ (w* − w) n φ ds`` on the reference cell, with the mean ``w*`` between cells.
-
-    Parameters
-    ----------
-    values
-        ``w``, whose derivatives make the `result`, one reference axis after another.
-    boundary_values
-        Each gives ``w*`` on a boundary, from its normal.
-    exact
-        A continuous part of the values, which is left out.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        values: fd.Function,
-        boundary_values: Sequence[Callable[[Expr], BoundaryValues]],
-        exact: Expr,
-    ) -> None:
-        d, width = problem.discretisation, len(values)
-        q, size = Quadrature(d), d.cell.dimension
-        self._updates, self.result = [], fd.Function(nodal_space(d.mesh, d.degree, size * width))
-        phi = fd.TestFunction(self.result.function_space())
-        to_reference = q.jacobian / q.determinant
-        normal = dot(ufl.FacetNormal(d.mesh), to_reference)
-
-        def flat(matrix: Expr) -> Expr:
-            return as_vector([matrix[i, r] for r in range(size) for i in range(width)])
-
-        half_jump = (values("-") - values("+")) / 2
-        lifted = sum(
-            sign * inner(flat(outer(half_jump, normal(side))), phi(side))
-            for side, sign in (("+", 1), ("-", -1))
-        )
-        faces = [
-            (flat(outer(held(q.face_normal()[0]).values - values, normal)), q.ds(label), False)
-            for boundary, held in zip(problem.boundaries, boundary_values, strict=True)
-            for label in boundary.ids
-        ]
-        between = [fd.dS(d.mesh, degree=2 * d.degree)] if q.interpolates else q.dS
-        if q.interpolates and faces:
-            faces = self._face_interpolants(d, faces, size * width)[1:]
-        self.form = sum(lifted * measure for measure in between)
-        self.form += sum(inner(value, phi) * measure for value, measure, _ in faces)
-        if d.degree:
-            self.form += inner(flat(dot(grad(values - exact), to_reference)), phi) * q.dx
-        self._prepare(d, partial(np.matmul, np.linalg.inv(d.cell.mass)))
 
 
 class DiffusiveRate(WeakDivergence):
@@ -94,12 +43,11 @@ class DiffusiveRate(WeakDivergence):
     def __init__(self, problem: Problem, set_up: DiffusionSetUp, u: fd.Function) -> None:
         self._problem, self._u, self._set_up = problem, u, set_up
         d, flux = problem.discretisation, set_up.flux
-        q, size, width = Quadrature(d), d.cell.dimension, flux.width
 
         def nodal(components: int | None = None) -> fd.Function:
             return fd.Function(nodal_space(d.mesh, d.degree, components))
 
-        self._values, self._coefficients = nodal(width), nodal(len(flux.terms))
+        self._values, self._coefficients = nodal(flux.width), nodal(len(flux.terms))
         count = self._set_up.coefficients.field_count
         self._fields = nodal(count) if count else None
         self._boundary_values = [
@@ -109,15 +57,9 @@ class DiffusiveRate(WeakDivergence):
         if flux.heat is not None:
             self.heat = HeatLimits(problem, set_up, u, self._boundary_values)
         exact = flux.exact_values(problem.state(u))
-        self._lifted = LiftedGradient(problem, self._values, self._boundary_values, exact)
-        slopes = as_tensor(
-            [[self._lifted.result[r * width + i] for r in range(size)] for i in range(width)]
-        )
-        gradient = dot(slopes, q.metric) / q.determinant
-        self._gradient = as_tensor([pad(gradient[i, :]) for i in range(width)])
-        if d.axisymmetry:
-            rest = self._values - exact
-            self._gradient = flux.vectors.gradient(self._gradient, rest, d.inverse_radius())
+        held = [partial(_held_values, at) for at in self._boundary_values]
+        self._lifted = LiftedGradient(problem, self._values, held, exact)
+        self._gradient = self._lifted.gradient(flux.vectors)
 
         def carried(state: State, direction: Expr) -> Expr:
             whole = self._gradient + flux.exact_gradient(state)
@@ -190,3 +132,7 @@ class DiffusiveRate(WeakDivergence):
             leaving = limited(flux.carried(leaving, held), None)
             faces += [(area * leaving, q.ds(label), False) for label in boundary.ids]
         return self._face_interpolants(d, faces, flux.columns) if q.interpolates else faces
+
+
+def _held_values(values_at: Callable[[Expr], BoundaryValues], normal: Expr) -> Expr:
+    return values_at(normal).values

@@ -1,7 +1,6 @@
 """The second pass joins the two halves of each face's flux, in whatever kernel needs the rate."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ufl import as_vector, max_value, min_value
@@ -12,9 +11,8 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell, Store
 from firedrake_mhd.discretisation.geometric_source import GeometricSource
-from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.discretisation.scheme import Scheme
-from firedrake_mhd.meshes import gradients
+from firedrake_mhd.discretisation.two_passes import finish_divergence
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.terms.diffusion import heat_limits
 from firedrake_mhd.terms.diffusion.fluxes import DiffusiveFlux
@@ -142,22 +140,8 @@ def _divergence(
     store: Store,
 ) -> None:
     """Hand `store` minus the divergence, in either system of coordinates."""
-    within = inner.view(0, flux.columns)
-    if not cell.geometry.is_axisymmetric:
-        _add_faces(cell, crossing, within, store)
-        return
-    geometric = GeometricSource(cell.k, cell.geometry, flux.columns, flux.vectors)
-    geometric.load(geometric_rows(inner, cell.nodes, flux.columns))
-    _add_faces(cell, crossing, within, geometric.add)
-    geometric.finish(crossing, store)
-
-
-def _add_faces(cell: Cell, crossing: Array, within: Array, store: Store) -> None:
-    """Hand `store` minus the divergence in the plane."""
-
-    @contextmanager
-    def moments() -> Iterator[tuple[Scalar, Expr]]:
-        with each_product(cell.k, gradients.lift(cell.reference), crossing) as (n, lost):
-            yield n, within[n] - lost
-
-    cell.divide_by_mass(moments(), crossing.columns, store)
+    geometric = None
+    if cell.geometry.is_axisymmetric:
+        geometric = GeometricSource(cell.k, cell.geometry, flux.columns, flux.vectors)
+        geometric.load(geometric_rows(inner, cell.nodes, flux.columns))
+    finish_divergence(cell, crossing, inner.view(0, flux.columns), store, geometric)

@@ -65,6 +65,9 @@ class PartialEnergies(EnergyEquation):
         energy = cell.mixed(cell.start[n, row], cell.current[n, row], l1[row])
         return {cell.noted(Budget).expects: cell.geometry.weight(n) * energy}
 
+    def accounts_of_change(self, cell: StageCell, n: Scalar, change: Expr) -> dict[Slot, Expr]:
+        return {cell.noted(Budget).expects: cell.geometry.weight(n) * change[ENERGY.start]}
+
 
 @dataclass(frozen=True)
 class FoldedEnergies(PartialEnergies):
@@ -113,14 +116,14 @@ def _total_energy(cell: StageCell, n: Scalar) -> Expr:
 
 
 def cold_gas_speed(cell: StageCell) -> Slot:
-    """The `noise_speed`. The state may lack the share of an equilibrium that is to be spared."""
+    """The `cold_noise_speed`. The state may lack the spared share of an equilibrium."""
     density, k = replace(cell.state, columns=None), cell.k
     mean, variance = cell.mean_of(density.__getitem__), k.reduction(SUM)
     with k.each(cell.nodes) as n:
         k.accumulate({variance: cell.node_share(n) * (density[n] - mean) * (density[n] - mean)})
     scale = cell.noted(Budget).switches.noise_scale
     return k.variable(
-        dual_energy.noise_speed(cell.finest(density), variance, scale, cell.reference.degree)
+        dual_energy.cold_noise_speed(cell.finest(density), variance, scale, cell.reference.degree)
     )
 
 

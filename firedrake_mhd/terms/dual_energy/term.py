@@ -17,7 +17,6 @@ from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.stage.reference import PARTIAL_RATES
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.dual_energy.forms import PartialRates
-from firedrake_mhd.terms.dual_energy.heat_limiter import limit_heat
 from firedrake_mhd.terms.dual_energy.operations import (
     VOLUMES,
     PartialEnergies,
@@ -48,7 +47,6 @@ class DualEnergy(Term):
             around_stiff_rates=(expect_stiff_rates,),
             gas_speeds=(cold_gas_speed,),
             before_filter=(return_shock_heat,),
-            within_bounds=(limit_heat,),
             after_filter=(report_energy,),
         )
 

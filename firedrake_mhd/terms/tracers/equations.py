@@ -99,8 +99,11 @@ class PassiveScalars(IdealMHD):
         return joined(rest, [rest[0] * c for c in self.fractions(state).values()])
 
     def face_flux(self, riemann: RiemannSolver, left: State, right: State, normal: Expr) -> Expr:
+        return self.carried_across(super().face_flux(riemann, left, right, normal), left, right)
+
+    def carried_across(self, flux: Expr, left: State, right: State) -> Expr:
         """With the upwind fraction, of which a cell takes no more excess than it has itself."""
-        rest = super().face_flux(riemann, left, right, normal)
+        rest = list(self.rate(flux))[: self.first_tracer]
         slack, leaves = self.bounds[len(self.bounds) - 1], gt(rest[0], 0)
         sides = zip(self.fractions(left).values(), self.fractions(right).values(), strict=True)
         pairs = [(conditional(leaves, a, b), conditional(leaves, b, a)) for a, b in sides]

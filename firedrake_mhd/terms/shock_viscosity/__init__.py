@@ -1,0 +1,1 @@
+"""A viscosity at the nodes of strong shocks, whose flux crosses faces."""

@@ -1,0 +1,90 @@
+"""The weak form of the shock viscosity, given ν at the nodes and each cell's `Marks`."""
+
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from ufl import dot, min_value, zero
+from ufl.core.expr import Expr
+
+from firedrake_mhd.forms import LiftedGradient, Quadrature, WeakDivergence
+from firedrake_mhd.meshes.spaces import interpolated, nodal_space
+from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
+from firedrake_mhd.physics.energies import Weights, omitted_change, omitted_energy, shifted
+from firedrake_mhd.physics.equations import COMPONENTS, State
+from firedrake_mhd.physics.shock_viscosity import Side, affordable_share, passing
+from firedrake_mhd.problem import Problem
+from firedrake_mhd.terms.shock_viscosity.records import MARK_ROWS, Marks, mean_in
+
+
+class ShockViscosityForm(WeakDivergence):
+    """Minus the divergence of ``−ν∇u``. Through a face passes the mean of its two sides' fluxes.
+
+    Attributes
+    ----------
+    viscosity, marks
+        For the caller to fill.
+    """
+
+    def __init__(self, problem: Problem, u: fd.Function) -> None:
+        d, equations, state = problem.discretisation, problem.equations, problem.state(u)
+        self._problem, self._state = problem, state
+        self.viscosity = fd.Function(nodal_space(d.mesh, d.degree))
+        self.marks = fd.Function(nodal_space(d.mesh, 0, MARK_ROWS))
+        self._values = values = fd.Function(nodal_space(d.mesh, d.degree, COMPONENTS))
+
+        def on_boundary(side: Side, normal: Expr) -> Expr:
+            return values - passing(values, normal, side.value)
+
+        held = [partial(on_boundary, Side.of(b.condition)) for b in problem.boundaries]
+        self._lifted = LiftedGradient(problem, values, held, zero(COMPONENTS))
+        self._flux = -self.viscosity * self._lifted.gradient(STATE_VECTORS)
+
+        def flux(state: State, direction: Expr) -> Expr:
+            return equations.carried(dot(self._flux, direction), state)
+
+        # A face's flux needs more than two states, so `_face_terms` does without a function.
+        super().__init__(problem, u, flux, flux, equations.size, STATE_VECTORS)  # type: ignore[arg-type]
+
+    def update(self) -> None:
+        """Find the gradient of the current state, without any background field."""
+        state, gas = self._state, self._problem.equations.gas
+        omitted = omitted_energy(state, Weights())
+        split = shifted(gas(state.vector), field=-state.background.field, energy=-omitted)
+        self._values.interpolate(split)
+        self._lifted.solve()
+        super().update()
+
+    def solve(self) -> fd.Function:
+        """The rate of the conserved variables."""
+        rate = super().solve()
+        if not self._problem.background:
+            return rate
+        whole = shifted(rate, energy=omitted_change(self._state, rate, Weights()))
+        return interpolated(whole, self._problem.space)
+
+    def _face_terms(self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: Any) -> list:
+        equations = problem.equations
+
+        def limited(side: str, other: str) -> Expr:
+            leaving = dot(self._flux(side), q.face_normal(side)[0])
+            shares = (
+                affordable_share(
+                    mean_in(marks, self._state), sign * marks[Marks.EXPOSURE.value] * leaving
+                )
+                for sign, marks in ((1, self.marks(side)), (-1, self.marks(other)))
+            )
+            return min_value(*shares) * leaving
+
+        mean = (limited("+", "-") - limited("-", "+")) / 2
+        crossing = equations.carried_across(mean, *(equations.state(u(side)) for side in "+-"))
+        faces = [(q.face_normal("+")[1] * crossing, measure, True) for measure in q.dS]
+        normal, area = q.face_normal()
+        for boundary in problem.boundaries:
+            leaving = passing(dot(self._flux, normal), normal, Side.of(boundary.condition).value)
+            faces += [
+                (area * equations.rate(leaving), q.ds(label), False) for label in boundary.ids
+            ]
+        if q.interpolates:
+            return self._face_interpolants(problem.discretisation, faces, equations.size)
+        return faces
