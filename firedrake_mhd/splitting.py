@@ -75,7 +75,8 @@ def default_stage(
     """Each stage is kept positive, but only a step's last is damped and bounded.
 
     The others are Euler steps, whose own errors would pass for a loss of entropy. The other rates
-    join L1 before any filter: in a thin disc, either alone would leave no pressure.
+    join L1 before any filter: in a thin disc, either alone would leave no pressure. Each pass of
+    the filter starts with `redistribute_heat`.
     """
     stiff_rates = within((widen_by_stiff_rates, *terms.around_stiff_rates), terms.stiff_rates)
     if stiff_rates:
@@ -91,7 +92,6 @@ def default_stage(
         powell,
         *stiff_rates,
         find_local_bounds,
-        redistribute_heat,
         He(),
         RedistributeDensity(terms.around_mass_transfer),
         He(),
@@ -111,10 +111,12 @@ def stage_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> K
     l1 = FluxDivergence(variant.flux, energy, added.prefetches)
     powell = add_needed_powell_term if problem.entropy_filter.damp_divergence else add_powell_term
     first = GivenFluxDivergence(energy) if variant.assembled else l1
-    operations = published_stage(first, powell, added)
-    if problem.captures_shocks:
-        operations = default_stage(first, powell, added, jump_weight_of(variant.flux))
-    return scheme.over_cells(stage, reference_of(terms), operations)
+    if not problem.captures_shocks:
+        return scheme.over_cells(
+            stage, reference_of(terms), published_stage(first, powell, added), ()
+        )
+    operations = default_stage(first, powell, added, jump_weight_of(variant.flux))
+    return scheme.over_cells(stage, reference_of(terms), operations, (redistribute_heat,))
 
 
 def largest_kernels(problem: Problem, terms: Sequence[Term]) -> list[Kernel]:

@@ -12,7 +12,7 @@ from firedrake_mhd.physics.eos import IdealGas
 from firedrake_mhd.physics.equations import State
 
 #: The share by which any node may be outside the range, so that a smooth flow's errors go free.
-LEAST_SLACK = 1e-3
+LEAST_SLACK = 1.1e-3
 #: A cell's kinetic and magnetic energy about its mean may turn into so many times as much pressure.
 #: In a shock it does, and in a cold gas that is the pressure's own error.
 HEATING = 5

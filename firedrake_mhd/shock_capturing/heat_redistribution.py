@@ -23,7 +23,9 @@ def redistribute_heat(cell: StageCell) -> None:
     def excess(n: Scalar) -> Expr:
         node = scanned.stored_node(n)
         least = max_value(scanned.limits.pressure_floor, cell.bound * node.density_power)
-        return node.pressure - least - 2 * ROUND_OFF * abs(node.energy)
+        # Round-off must leave the filter nothing, for damping lowers a lifted node at first.
+        energy = abs(node.energy) + cell.equations.eos.heat(abs(node.pressure) + least)
+        return node.pressure - least - 4 * ROUND_OFF * energy
 
     with k.if_any(is_needed):
         means, deepest = k.reduction(SUM, 2), k.reduction(MAX)

@@ -42,12 +42,19 @@ class Hp(FilterPass):
         cell.k.set(cell.bound, 0.0)
 
 
-def stage(k: KernelBuilder, scheme: Scheme, reference: Reference, operations: Operations) -> None:
+def stage(
+    k: KernelBuilder,
+    scheme: Scheme,
+    reference: Reference,
+    operations: Operations,
+    in_each_pass: Operations,
+) -> None:
     """The operations in order, while the cell is in cache.
 
     The search is most of the kernel's code, and a copy for each pass would multiply the time to
     compile. So the passes become a loop, and what lies between two of them ends its round. Such an
-    operation may leave the loop, which skips all further passes.
+    operation may leave the loop, which skips all further passes. Those `in_each_pass` precede
+    the search.
     """
     cell = StageCell(k, scheme, reference)
     passes = {i: each for i, each in enumerate(operations) if isinstance(each, FilterPass)}
@@ -59,6 +66,8 @@ def stage(k: KernelBuilder, scheme: Scheme, reference: Reference, operations: Op
     with cell.cleanup:
         emit(0, min(passes) + 1)
         with k.repeat(len(passes)) as round_:
+            for operation in in_each_pass:
+                operation(cell)
             cell.filter.enforce(cell.bound)
             k.set(cell.factor, cell.factor * cell.filter.factor)
             k.break_if(Comparison(round_, "==", len(passes) - 1))
