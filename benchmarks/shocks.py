@@ -1,11 +1,14 @@
 """Shocks and contacts with the defaults, against their known values, for docs/validation.md."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
 from pages import check, picture, table
-from problems import references
+from problems import references, strong_shocks
 from problems.drifting_loop import DriftingLoop
+from time_to_error import MEASURES
 
 from firedrake_mhd import MHDSolver, plot
 from firedrake_mhd.cases import errors, get_case
@@ -59,6 +62,35 @@ def _plateau_errors(solver: MHDSolver, beta: float | None) -> list[tuple[float, 
     return found
 
 
+def quiet_shocks() -> str:
+    """The scatter behind strong shocks, and what their viscosity costs the waves behind another."""
+    problems = {
+        "Magnetised Noh": (strong_shocks.magnetised_noh, 128, 0.02),
+        "Slow shock": (strong_shocks.slow_shock, 64, 0.002),
+        "Skew shock": (strong_shocks.skew_shock, 64, 0.05),
+        "On triangles": (partial(strong_shocks.skew_shock, cell="triangle"), 64, 0.1),
+    }
+    rows = []
+    for name, (scatter, cells, target) in problems.items():
+        found = [scatter(cells, degree=degree) for degree in (3, 2, 4)] + [scatter(4 * cells)]
+        texts = [f"{100 * each:.2g}" for each in found]
+        texts[0] += check(found[0] < target, name)
+        if name in ("Magnetised Noh", "Skew shock"):
+            texts[-1] += check(found[-1] < max(found[0] / 2, 0.005), f"{name}, refined")
+        rows.append([f"{name}, {cells} cells", f"{100 * target:g}", *texts])
+    fine = strong_shocks.shu_osher(3200, 400)
+    misses = [
+        abs(strong_shocks.shu_osher(n, n) - fine.reshape(n, -1).mean(axis=1)).mean()
+        for n in (200, 400)
+    ]
+    mark = check(misses[0] < 0.0142 and misses[1] < 0.0073, "Shu–Osher")
+    return (
+        table(["Scatter in %", "Target", "P3", "P2", "P4", "P3, four times the cells"], rows)
+        + f"\n\nShu and Osher's problem errs by {misses[0]:.4f} on 200 cells and {misses[1]:.4f} "
+        f"on 400, against 3,200 cells{mark}. The targets are 0.0142 and 0.0073."
+    )
+
+
 def contacts() -> str:
     """The range of the nodal density, at three degrees and on triangles."""
     cases = {
@@ -77,6 +109,8 @@ def contacts() -> str:
         solvers += [] if name == "rotor" else [finished(case, 48)]
         ranges = [_range(solver) for solver in solvers]
         ranges[0] = _range(solvers[0], least, most, name)
+        if name == "cloud":
+            ranges[1], ranges[3] = (_range(solvers[i], 0.95, most, name) for i in (1, 3))
         rows.append([f"{name}, {cells}²", f"[{least}, {most}]", *ranges, "–"][:7])
         plot(solvers[0 if name == "rotor" else -1], "density", ax=axes)
     in_space = _range(finished(Fingers(3), 16), 0.9, 3.2, "fingers in 3D")
@@ -135,9 +169,9 @@ def ringing() -> str:
 def riemann_solvers() -> str:
     """The density error at 64² with each flux."""
     fluxes = "rusanov", "hll", "hllc", "hlld"
-    measures = {"orszag-tang": errors.orszag_tang_error, "turbulence": references.turbulence_error}
-    rows = [
-        [name, *(f"{measure(finished(get_case(name), 64, riemann=flux)):.2e}" for flux in fluxes)]
-        for name, measure in measures.items()
-    ]
+    rows = []
+    for name in "orszag-tang", "mild-blast", "turbulence":
+        found = [MEASURES[name](finished(get_case(name), 64, riemann=flux)) for flux in fluxes]
+        rows.append([name, *(f"{each:.2e}" for each in found)])
+        rows[-1][-1] += check(found[3] <= found[1], f"HLLD on {name}")
     return table(["Case", *fluxes], rows)

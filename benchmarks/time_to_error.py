@@ -15,7 +15,7 @@ ATHENA = {
     "mild-blast": {"linear": (2.51e-2, 9.85e-3, 0.62), "parabolic": (1.61e-2, 5.96e-3, 1.24)},
 }
 #: The most that any case's ratio may be, and their geometric mean.
-TARGET, MEAN_TARGET = 1, 0.5
+TARGET, MEAN_TARGET = 0.7, 0.5
 MEASURES = {
     "orszag-tang": errors.orszag_tang_error,
     "rotor": references.rotor_error,
@@ -38,7 +38,7 @@ def comparison(results: dict[str, tuple[float, int, float]]) -> str:
         if name in ATHENA:
             theirs, scheme = min((athena_cost(name, each, error), each) for each in ATHENA[name])
             ratios.append(cost / theirs)
-            mark = check(ratios[-1] <= TARGET, f"{name} is faster than Athena++")
+            mark = check(ratios[-1] <= TARGET, f"{name} in {TARGET} of its time")
             against = [scheme, f"{theirs:.2f}", f"{ratios[-1]:.2f}{mark}"]
         rows.append([name, f"{error:.2e}", steps, f"{cost:.3f}", *against])
     mean = np.exp(np.log(ratios).mean())

@@ -19,6 +19,7 @@ SECTIONS = {
     "blast": experiments.blast,
     "rayleigh-taylor": experiments.rayleigh_taylor,
     "oblique-tubes": shocks.oblique_tubes,
+    "quiet-shocks": shocks.quiet_shocks,
     "contacts": shocks.contacts,
     "ringing": shocks.ringing,
     "riemann-solvers": shocks.riemann_solvers,

@@ -136,7 +136,7 @@ def backend_for(
 
 
 class Stepper:
-    """Advances a back end's state, with one global reduction for each step that it tries.
+    """Advances a back end's state, with one global report on each step that it tries.
 
     Attributes
     ----------

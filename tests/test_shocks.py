@@ -51,6 +51,11 @@ def test_contacts_make_no_new_extrema(case, least, most):
     assert least < density.min() < density.max() < most
 
 
+@pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 2), ("triangle", 3)])
+def test_the_cloud_dips_little_on_other_cells(cell, degree):
+    assert finished(Cloud(), mesh=box(cell, 16), degree=degree).state.dat.data_ro[:, 0].min() > 0.95
+
+
 # The range of entropy bounds nodes, and widens to take in a cell's mean. A slow contact inside a
 # cell drains the mean of its lighter neighbour, by up to 3% of the jump in density. So the lower
 # bound is no guarantee under Mach 0.3, and these two contacts fall to 0.81 and 0.41.

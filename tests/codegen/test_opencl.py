@@ -184,7 +184,7 @@ def test_the_state_stays_on_the_device(transfers):
     mesh = box("quadrilateral", 5)
     solver = MHDSolver(mesh, explosion(mesh), degree=2, backend="opencl")
     sizes = transfers_of_100_steps(solver, transfers)
-    assert len(sizes) == 100
+    assert len(sizes) == 200  # whether there is a shock, and the report
     assert max(sizes) <= 16
 
 
@@ -203,7 +203,8 @@ def test_two_ranks(transfers):
     # Each stage sends and receives the faces between the ranks, and nothing else.
     solver = MHDSolver(mesh, explosion(mesh), degree=2, backend="opencl")
     sizes = transfers_of_100_steps(solver, transfers)
-    assert len(sizes) == 100 * (3 * 2 + 1)
+    # A step with a shock does so again for its viscous fluxes, and once for the cells' means.
+    assert len(sizes) in range(100 * (3 * 2 + 2), 100 * (7 * 2 + 2) + 1, 4 * 2)
     assert max(sizes) < solver.state.dat.data_ro.size / 4
 
 

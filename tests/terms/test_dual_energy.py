@@ -26,7 +26,9 @@ from firedrake_mhd import (
     load_checkpoint,
 )
 from firedrake_mhd.cases import get_case
+from firedrake_mhd.cases.errors import vortex_error
 from firedrake_mhd.cases.meshes import bent, box
+from firedrake_mhd.cases.paper import Vortex
 
 pytestmark = pytest.mark.filterwarnings("ignore:OpenCL finds")
 slow = pytest.mark.slow
@@ -107,6 +109,16 @@ def test_shocks_have_their_jumps(shock, degree):
 def test_and_with_other_schemes(options):
     for shock in Shock.of(1.1, 1e-4, 15), Shock.of(1.1, 1e-4, 90), Shock.of(2, 1e-4, 45):
         assert abs(low_beta.shock_jump(shock, **options)) < 0.01
+
+
+@pytest.mark.parametrize(("degree", "cells"), [(3, 33), pytest.param(5, 33, marks=slow)])
+def test_the_vortex_whose_pressure_vanishes_errs_no_more_than_as_published(degree, cells):
+    misses = []
+    for settings in None, EntropyFilter.paper():
+        solver = Vortex().solver(cells, degree=degree, entropy_filter=settings)
+        solver.run(Vortex.t_end, 1e-4)
+        misses.append(vortex_error(solver))
+    assert misses[0] < 1.01 * misses[1]
 
 
 def test_a_cold_hypersonic_flow_stays_on_its_adiabat():

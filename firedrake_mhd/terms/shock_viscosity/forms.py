@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
-from ufl import dot, min_value, zero
+from ufl import as_tensor, as_vector, dot, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.forms import LiftedGradient, Quadrature, WeakDivergence
@@ -12,9 +12,9 @@ from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
 from firedrake_mhd.physics.energies import Weights, omitted_change, omitted_energy, shifted
 from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.shock_viscosity import Side, affordable_share, passing
+from firedrake_mhd.physics.shock_viscosity import Side, passing
 from firedrake_mhd.problem import Problem
-from firedrake_mhd.terms.shock_viscosity.records import MARK_ROWS, Marks, mean_in
+from firedrake_mhd.terms.shock_viscosity.records import MARK_ROWS, sent_share
 
 
 class ShockViscosityForm(WeakDivergence):
@@ -38,7 +38,11 @@ class ShockViscosityForm(WeakDivergence):
 
         held = [partial(on_boundary, Side.of(b.condition)) for b in problem.boundaries]
         self._lifted = LiftedGradient(problem, values, held, zero(COMPONENTS))
-        self._flux = -self.viscosity * self._lifted.gradient(STATE_VECTORS)
+        # The faces' form reads the flux many times, and compiles far sooner with its nodal values.
+        self._exact_flux = -self.viscosity * self._lifted.gradient(STATE_VECTORS)
+        self._nodal_flux = fd.Function(nodal_space(d.mesh, d.degree, 3 * COMPONENTS))
+        rows = [[self._nodal_flux[3 * c + i] for i in range(3)] for c in range(COMPONENTS)]
+        self._flux = as_tensor(rows)
 
         def flux(state: State, direction: Expr) -> Expr:
             return equations.carried(dot(self._flux, direction), state)
@@ -53,6 +57,8 @@ class ShockViscosityForm(WeakDivergence):
         split = shifted(gas(state.vector), field=-state.background.field, energy=-omitted)
         self._values.interpolate(split)
         self._lifted.solve()
+        flat = [self._exact_flux[c, i] for c in range(COMPONENTS) for i in range(3)]
+        self._nodal_flux.interpolate(as_vector(flat))
         super().update()
 
     def solve(self) -> fd.Function:
@@ -68,23 +74,19 @@ class ShockViscosityForm(WeakDivergence):
 
         def limited(side: str, other: str) -> Expr:
             leaving = dot(self._flux(side), q.face_normal(side)[0])
-            shares = (
-                affordable_share(
-                    mean_in(marks, self._state), sign * marks[Marks.EXPOSURE.value] * leaving
-                )
-                for sign, marks in ((1, self.marks(side)), (-1, self.marks(other)))
-            )
-            return min_value(*shares) * leaving
+            sides = (self.marks(side), leaving), (self.marks(other), -leaving)
+            return sent_share(self._state, *sides) * leaving
 
         mean = (limited("+", "-") - limited("-", "+")) / 2
         crossing = equations.carried_across(mean, *(equations.state(u(side)) for side in "+-"))
         faces = [(q.face_normal("+")[1] * crossing, measure, True) for measure in q.dS]
         normal, area = q.face_normal()
         for boundary in problem.boundaries:
-            leaving = passing(dot(self._flux, normal), normal, Side.of(boundary.condition).value)
-            faces += [
-                (area * equations.rate(leaving), q.ds(label), False) for label in boundary.ids
-            ]
+            own = dot(self._flux, normal)
+            odd = passing(own, normal, Side.of(boundary.condition).value)
+            share = sent_share(self._state, (self.marks, own), (self.marks, 2 * odd - own))
+            leaving = equations.rate(area * share * odd)
+            faces += [(leaving, q.ds(label), False) for label in boundary.ids]
         if q.interpolates:
             return self._face_interpolants(problem.discretisation, faces, equations.size)
         return faces

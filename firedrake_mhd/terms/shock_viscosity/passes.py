@@ -5,7 +5,7 @@ They leave the rate in the register of the stage's result, which nothing else ne
 
 from functools import partial, reduce
 
-from ufl import conditional, dot, eq, gt, max_value, min_value, zero
+from ufl import conditional, dot, eq, gt, max_value, zero
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.builder import KernelBuilder
@@ -21,8 +21,8 @@ from firedrake_mhd.discretisation.two_passes import (
 )
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
 from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.physics.shock_viscosity import Side, affordable_share, passing
-from firedrake_mhd.terms.shock_viscosity.records import HAS_RATE, Marks, Records, mean_in
+from firedrake_mhd.physics.shock_viscosity import Side, passing
+from firedrake_mhd.terms.shock_viscosity.records import HAS_RATE, Marks, Records, sent_share
 
 #: The names of arrays: each side's half of the flux at each face point, the address of the other
 #: side's, and in r–z the rows of the `GeometricSource`.
@@ -40,6 +40,9 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
     def values(n: Scalar, state: Expr) -> Expr:
         return cell.equations.gas(cell.split.of(n, state))
 
+    def is_interior(j: Scalar) -> Expr:
+        return eq(records.side(records.face_at(j)), Side.INTERIOR.value)
+
     def through(j: Scalar, vector: Expr) -> Expr:
         side = records.side(records.face_at(j))
         return passing(vector, geometry.face(j)[0], side) if has_boundaries else vector
@@ -50,7 +53,9 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
             k.set(lifted.values[n], values(n, cell.current[n]))
         with k.each(points) as j:
             jump = values(n := cell.node_at(j), cell.behind(j)) - lifted.values[n]
-            k.set(lifted.half_jumps[j], 0.5 * through(j, jump))
+            if has_boundaries:
+                jump = conditional(is_interior(j), jump, -2 * through(j, lifted.values[n]))
+            k.set(lifted.half_jumps[j], 0.5 * jump)
         lifted.find()
 
         def flux(n: Scalar, direction: Expr) -> Expr:
@@ -63,14 +68,13 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
         with k.each(points) as j:
             (normal, area), face = geometry.face(j), records.face_at(j)
             own, like = k.variable(flux(cell.node_at(j), normal)), cell.state_at(0)
-            shares = [
-                affordable_share(mean_in(marks, like), (sign * marks[Marks.EXPOSURE.value]) * own)
-                for sign, marks in ((1, records.marks), (-1, records.marks_behind(face)))
-            ]
-            share = 0.5 * min_value(*shares)
+            gain, weight = own, 0.5
             if has_boundaries:
-                share = conditional(eq(records.side(face), Side.INTERIOR.value), share, 1.0)
-            k.set(halves[j], (share * area) * through(j, own))
+                # There the cell is its own mirror image, which sends as much again.
+                gain = conditional(is_interior(j), own, own - 2 * through(j, own))
+                weight = conditional(is_interior(j), 0.5, 1.0)
+            share = sent_share(like, (records.marks, own), (records.marks_behind(face), -gain))
+            k.set(halves[j], (weight * share * area) * through(j, own))
         if geometry.is_axisymmetric:
             with k.scope():
                 geometric = GeometricSource(k, geometry, cell.size, STATE_VECTORS)

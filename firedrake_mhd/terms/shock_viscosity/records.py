@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 import numpy as np
-from ufl import as_vector
+from ufl import as_vector, min_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.pointwise import Scalar
@@ -11,7 +11,7 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.meshes import gradients
 from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.shock_viscosity import Side
+from firedrake_mhd.physics.shock_viscosity import Side, affordable_share
 from firedrake_mhd.problem import Problem
 
 #: The names of arrays: ν at the nodes, and for each cell its `Marks`, the addresses of its
@@ -70,6 +70,11 @@ class Records:
         return k.strided(k.whole_argument(f"all_{MARKS}"), addresses[face], MARK_ROWS)
 
 
-def mean_in(marks: Expr, like: State) -> State:
-    """The mean among some `Marks`."""
-    return like.with_vector(as_vector([marks[c] for c in range(COMPONENTS)]))
+def sent_share(like: State, *sides: tuple[Expr, Expr]) -> Expr:
+    """Of a flux: what both sides of a face can afford, given each one's `Marks` and its loss."""
+
+    def affordable(marks: Expr, loss: Expr) -> Expr:
+        mean = like.with_vector(as_vector([marks[c] for c in range(COMPONENTS)]))
+        return affordable_share(mean, marks[Marks.EXPOSURE.value] * loss)
+
+    return min_value(*(affordable(*side) for side in sides))
