@@ -1,1 +1,1 @@
-"""The default scheme's artificial viscosity and local bounds, as operations of a stage."""
+"""The default scheme's modal viscosity and local bounds, as operations of a stage."""

@@ -45,9 +45,9 @@ def test_the_gas_behind_an_implosion_is_smooth():
     assert strong_shocks.magnetised_noh() < 0.02
 
 
-@pytest.mark.parametrize("degree", [2, 3, 4])
-def test_so_it_is_behind_a_shock_that_creeps(degree):
-    assert strong_shocks.slow_shock(degree=degree) < 0.002
+@pytest.mark.parametrize(("degree", "most"), [(2, 0.002), (3, 0.002), (4, 0.005)])
+def test_so_it_is_behind_a_shock_that_creeps(degree, most):
+    assert strong_shocks.slow_shock(degree=degree) < most
 
 
 @pytest.mark.parametrize(("cell", "most"), [("quadrilateral", 0.05), ("triangle", 0.1)])

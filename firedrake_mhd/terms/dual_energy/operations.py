@@ -15,13 +15,13 @@ from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.discretisation.cell import Nodal
 from firedrake_mhd.physics import dual_energy
 from firedrake_mhd.physics.axisymmetry import Vectors
-from firedrake_mhd.physics.dual_energy import Columns, Switches
+from firedrake_mhd.physics.dual_energy import Columns
 from firedrake_mhd.physics.energies import Weights, shifted
 from firedrake_mhd.physics.equations import ENERGY, State
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.stage.energy import EnergyEquation
-from firedrake_mhd.terms.dual_energy.switches import SWITCHES
+from firedrake_mhd.terms.dual_energy.switches import switches_of
 
 VOLUMES = "volumes"
 
@@ -30,8 +30,7 @@ class Budget:
     """A cell's `switches`, and the mean E that conservation `expects` of it."""
 
     def __init__(self, cell: StageCell) -> None:
-        rows = len(Switches._fields)
-        self.switches = Switches(*cell.k.cell_argument(SWITCHES, rows).view(0, rows)[0])
+        self.switches = switches_of(cell.k)
         self.expects = cell.k.reduction(SUM)
 
 

@@ -32,6 +32,12 @@ class Measure(IntEnum):
     NOISE_SCALE = 9  #: the Alfvén speed over ρ
 
 
+def switches_of(k: KernelBuilder) -> Switches:
+    """A cell's, as `choose_switches` has left them."""
+    rows = len(Switches._fields)
+    return Switches(*k.cell_argument(SWITCHES, rows).view(0, rows)[0])
+
+
 def measure_cells(k: KernelBuilder, scheme: Scheme) -> None:
     """From the state, its ghosts and its halo."""
     cell = Cell(k, scheme)

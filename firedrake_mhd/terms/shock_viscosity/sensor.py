@@ -12,16 +12,19 @@ from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.discretisation.two_passes import LiftedGradient
 from firedrake_mhd.meshes.stability import stability_limit
 from firedrake_mhd.physics import shock_viscosity
+from firedrake_mhd.physics.indicators import ramp
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.shock_capturing.jump_indicator import INDICATORS, jump_indicator
 from firedrake_mhd.stage.reference import Reference
+from firedrake_mhd.terms.dual_energy.switches import switches_of
 from firedrake_mhd.terms.shock_viscosity.records import SHARES, Records
 
 
-def sense_shocks(k: KernelBuilder, scheme: Scheme, spared: Reference) -> None:
+def sense_shocks(k: KernelBuilder, scheme: Scheme, spared: Reference, has_switches: bool) -> None:
     """From the state, its ghosts and its halo. A shock's jumps come and go as it crosses a cell.
 
-    So those of the step before count too, and those of the neighbours.
+    So those of the step before count too, and those of the neighbours. If the step `has_switches`
+    of dual energy, a cell is shocked only as far as those give it the heat of E.
     """
     cell, step = Cell(k, scheme), k.parameter(STAGE)[Stage.STEP.value]
     records, mean, reference = Records(cell, written=True), cell.mean(), cell.reference
@@ -29,6 +32,8 @@ def sense_shocks(k: KernelBuilder, scheme: Scheme, spared: Reference) -> None:
     k.set(k.cell_argument(INDICATORS, 2, written=True).view(0, 2)[0], indicators)
     jump = reduce(max_value, cell.nearby(Summary.JUMP), indicators[1])
     rough = shock_viscosity.roughness(jump, centre)
+    if has_switches:
+        rough *= switches_of(k).total
     share = k.variable(conditional(cell.has_entropy_bounds, rough, 0.0))
     with k.if_any(gt(share, 0)), k.scope():
         compressions, greatest = _compressions(cell)
@@ -36,7 +41,8 @@ def sense_shocks(k: KernelBuilder, scheme: Scheme, spared: Reference) -> None:
         k.set(share, share * shock_viscosity.strength(greatest, centre, ahead))
         if spared != Reference():
             variation = cell.variation(cell.current, mean)
-            k.set(share, share * (1 - spared.spared_share(cell, cell.current, mean, variation)))
+            kept = spared.spared_share(cell, cell.current, mean, variation)
+            k.set(share, share * ramp(1 - kept, 1 / 4))  # far from it, a half is spared
         most = k.variable(shock_viscosity.GREATEST_DECAY / (step * records.stiffness))
         with k.if_any(gt(share, 0)), k.each(cell.nodes) as n:
             width, fall = compressions[n]

@@ -57,7 +57,7 @@ class _FusedLauncher(Launcher):
     """Until there is a shock, the passes have no code and no storage."""
 
     def __init__(self, backend: FusedBackend, spared: Reference) -> None:
-        self._backend, self._sensor = backend, backend.scheme.over_cells(sense_shocks, spared)
+        self._backend, self._spared = backend, spared
         device, layout, cells = backend.device, backend.layout, len(backend.layout.cells)
         self._cells = CellLayout(layout, records.MARK_ROWS)
         marks, has_shocks = device.zeros(self._cells.size), Constant(0.0)
@@ -81,9 +81,7 @@ class _FusedLauncher(Launcher):
     def begin_stage(self, call: StageCall) -> None:
         backend, source = self._backend, call.source
         if call.values[Stage.FIRST]:
-            if (source,) not in self._launches:
-                self._launches[source,] = backend.bind_input(self._sensor, source, {})
-            self._launches[source,]()
+            self._sense(source, has_switches=call.variant.dual_energy)
             # The argument for the positivity of the last resort knows of no other flux.
             is_found = self._greatest_share()[0] > 0 and call.variant.flux is not flux_fallback
             self._has_shocks[0] = backend.device.comm.allreduce(bool(is_found), MPI.LOR)
@@ -93,6 +91,12 @@ class _FusedLauncher(Launcher):
             if (key := (source, call.target)) not in self._launches:
                 self._launches[key] = self._bind_rates(*key)
             self._launches[key]()
+
+    def _sense(self, source: int, *, has_switches: bool) -> None:
+        if (key := (sense_shocks, source, has_switches)) not in self._launches:
+            kernel = self._backend.scheme.over_cells(sense_shocks, self._spared, has_switches)
+            self._launches[key] = self._backend.bind_input(kernel, source, {})
+        self._launches[key]()
 
     def _share_marks(self) -> None:
         if self._marks_exchange:
