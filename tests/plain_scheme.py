@@ -319,9 +319,10 @@ class Scheme:
 
     def keep(self, u, bound):
         """Move heat, then filter."""
-        excess = pressure(u) - np.maximum(FLOOR, at_nodes(bound) * adiabat(u))
+        least = np.maximum(FLOOR, at_nodes(bound) * adiabat(u))
+        excess = pressure(u) - np.minimum(least, at_nodes(self.mesh.mean(pressure(u))))
         lacking, spare = (at_nodes(self.mesh.mean(np.maximum(s * excess, 0))) for s in (-1, 1))
-        share = np.minimum(lacking, spare) / (np.where(excess > 0, spare, lacking) + TINY)
+        share = np.where(excess > 0, lacking / (spare + TINY), 1)
         u = u.copy()
         u[..., E] -= at_nodes(u[..., RHO].min(axis=(2, 3)) > 0) * share * excess / (GAMMA - 1)
         return self.filter(u, bound)

@@ -16,7 +16,11 @@ from firedrake_mhd.stage.cell import StageCell
 
 
 def redistribute_heat(cell: StageCell) -> None:
-    """Each node that has more than the filter asks for gives the same share of its excess."""
+    """Each node that has more than the filter asks for gives the same share of its excess.
+
+    None is lifted above the mean pressure. A contact's entropy is low by its density, and its
+    pressure must stay uniform.
+    """
     k, state, scanned = cell.k, cell.state, cell.filter
     is_needed = And(scanned.may_fail(cell.bound), gt(scanned.least_density, 0))
 
@@ -25,21 +29,21 @@ def redistribute_heat(cell: StageCell) -> None:
         least = max_value(scanned.limits.pressure_floor, cell.bound * node.density_power)
         # Round-off must leave the filter nothing, for damping lowers a lifted node at first.
         energy = abs(node.energy) + cell.equations.eos.heat(abs(node.pressure) + least)
-        return node.pressure - least - 4 * ROUND_OFF * energy
+        return node.pressure - min_value(least + 4 * ROUND_OFF * energy, mean)
 
     with k.if_any(is_needed):
+        mean = cell.mean_of(lambda n: scanned.stored_node(n).pressure)
         means, deepest = k.reduction(SUM, 2), k.reduction(MAX)
         with k.each(cell.nodes) as n:
             parts = as_vector([max_value(-excess(n), 0), max_value(excess(n), 0)])
             k.accumulate({means: cell.geometry.weight(n) * parts, deepest: parts[0]})
-        lacking, spare = means  # the first is negative only if some weights are
-        shares = as_vector(
-            [share_of(spare, lacking), min_value(lacking, spare) / max_value(spare, 1e-300)]
-        )
-        acts = k.variable(conditional(And(is_needed, gt(spare, 0)), 1.0, 0.0))
-        made_up, given = k.variable(conditional(gt(acts, 0), shares, as_vector([0.0, 0.0])))
+        lacking, spare = means  # the second is the greater, unless some weights are negative
+        acts = gt(k.variable(conditional(is_needed, spare, 0.0)), abs(lacking) / 2)
+        given = k.variable(lacking / max_value(spare, 1e-300))
         with k.each(cell.nodes) as n:
-            gain = -excess(n) * conditional(gt(excess(n), 0), given, made_up)
-            k.set(state[n, ENERGY.start], state[n, ENERGY.start] + cell.equations.eos.heat(gain))
-        k.set(cell.factor, cell.factor * (1 - acts * share_of(deepest, deepest + spare)))
+            gain = -excess(n) * conditional(gt(excess(n), 0), given, 1.0)
+            energy = state[n, ENERGY.start]
+            k.set(energy, conditional(acts, energy + cell.equations.eos.heat(gain), energy))
+        moved = share_of(deepest, deepest + abs(mean))
+        k.set(cell.factor, cell.factor * (1 - conditional(acts, moved, 0.0)))
         scanned.scan(entropy=True)

@@ -167,14 +167,14 @@ def transfers(monkeypatch):
 def transfers_of_100_steps(solver, transfers):
     """Those of a run of 101 steps, less those that begin and end a run of one."""
     dt = 1e-4
-    solver.run(2 * dt, dt)
+    solver.run(50 * dt, dt)  # by when a shock has formed, and its kernels have their tables
     transfers.clear()
-    solver.run(3 * dt, dt)
+    solver.run(51 * dt, dt)
     once = transfers.copy()
     assert max(once) >= solver.state.dat.data_ro.size
     transfers.clear()
-    solver.run(104 * dt, dt)
-    assert solver.statistics.steps == 104
+    solver.run(152 * dt, dt)
+    assert solver.statistics.steps == 152
     for size in once:
         transfers.remove(size)
     return transfers
