@@ -63,11 +63,14 @@ def narrowed(
 
 
 def widening(before: Node, after: Node, eos: IdealGas) -> tuple[Expr, Expr]:
-    """About the factors, at least 1, by which a source has lowered and raised a node's entropy."""
+    """About the factors, at least 1, by which a source has lowered and raised a node's entropy.
+
+    Round-off does not count: at the floor, it is a noticeable share of the pressure.
+    """
 
     def rise(first: Node, second: Node) -> Expr:
         thinning = _growth(second.density, first.density) - 1
-        return _growth(first.pressure, second.pressure) * (1 + eos.gamma * thinning)
+        return _growth(first.pressure, second.surest_pressure) * (1 + eos.gamma * thinning)
 
     return rise(after, before), rise(before, after)
 

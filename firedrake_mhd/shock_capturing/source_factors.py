@@ -14,6 +14,7 @@ from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.records import Summary
 from firedrake_mhd.physics import entropy_bounds
 from firedrake_mhd.physics.constraints import Node
+from firedrake_mhd.physics.equations import ENERGY
 from firedrake_mhd.stage.cell import StageCell
 
 
@@ -50,7 +51,8 @@ def widen_by_rates(cell: StageCell) -> Iterator[None]:
     yield
     with k.each(cell.nodes) as n:
         given, (mass, heat) = cell.state_at(n), linear_parts(n) - before[n]
-        was = Node(given.density, given.pressure, given.energy, density_power=0)
+        energy = given.energy + abs(state[n, ENERGY.start])  # which sets the round-off
+        was = Node(given.density, given.pressure, energy, density_power=0)
         after = replace(was, density=was.density + mass, pressure=was.pressure + heat)
         k.accumulate(widening.at_node(was, after))
 
