@@ -26,7 +26,7 @@ class AssembledBackend(FusedBackend):
         for name in FLUXES, POWELL:
             self.add_nodal_buffer(name)
 
-    def _bind_stage(self, variant: Variant, source: int, target: int) -> Launch:
+    def _bind_stage(self, variant: Variant, source: int, target: int, mixed_in: int) -> Launch:
         if (flux := variant.flux) not in self._l1:
             self._l1[flux] = forms.flux_divergence(self.problem, self._input, flux)
         arguments = self.problem, self._input, self._div_b.result[0], flux
@@ -43,4 +43,4 @@ class AssembledBackend(FusedBackend):
             self.write_nodal(FLUXES, l1)
             self.write_nodal(POWELL, self._work.interpolate(powell))
 
-        return in_turn([assemble, super()._bind_stage(variant, source, target)])
+        return in_turn([assemble, super()._bind_stage(variant, source, target, mixed_in)])

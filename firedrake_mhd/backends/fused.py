@@ -108,7 +108,8 @@ class FusedBackend:
         with self._halos.filled_once():
             for launcher in self.launchers:
                 launcher.begin_stage(call)
-            self._launch_stage(variant, source, target)
+            mixed_in = self._accepted if values[Stage.START_WEIGHT] else source
+            self._launch_stage(variant, source, target, mixed_in)
 
     def trial_stage(self, variant: Variant, state: Function) -> int:
         """Between steps: a first stage of no length, on another state. Gives its register."""
@@ -117,7 +118,7 @@ class FusedBackend:
         self.device.write(self.registers[self._middle], register)
         values = self._stage_values.copy()
         self._stage_values[:] = np.arange(len(Stage)) == Stage.FIRST
-        self._launch_stage(variant, self._middle, self._spare)
+        self._launch_stage(variant, self._middle, self._spare, self._middle)
         self._stage_values[:] = values
         return self._middle
 
@@ -323,18 +324,19 @@ class FusedBackend:
             for register in range(3)
         ]
 
-    def _launch_stage(self, variant: Variant, source: int, target: int) -> None:
-        if (key := (variant, self._accepted, source, target)) not in self._launches:
+    def _launch_stage(self, variant: Variant, source: int, target: int, mixed_in: int) -> None:
+        if (key := (variant, self._accepted, source, target, mixed_in)) not in self._launches:
             variant = variant._replace(assembled=self.assembles)
-            self._launches[key] = self._bind_stage(variant, source, target)
+            self._launches[key] = self._bind_stage(variant, source, target, mixed_in)
         self._launches[key]()
 
-    def _bind_stage(self, variant: Variant, source: int, target: int) -> Launch:
+    def _bind_stage(self, variant: Variant, source: int, target: int, mixed_in: int) -> Launch:
         """The terms' own launches, the ghosts, then the cells, which overlap the halo exchange."""
         before = [each for term in self.launchers for each in term.before_cells(variant, source)]
         overlaps = (term.overlap(variant) for term in self.launchers)
         overlap = next(filter(None, overlaps), None) or self.halo_exchange(source)
         buffers = self.register_buffers(source, target, self._accepted)
+        buffers["mixed_in"] = self.registers[mixed_in]
         cells = self.bind_cells(self._stages(variant), buffers, overlap)
         return in_turn([*before, *self.ghost_launches[source], cells])
 

@@ -26,8 +26,10 @@ class StageCell(Cell):
     ----------
     stage, step
         The rows of `Stage`, and ``h Δt``.
-    start, state
-        The nodes at the step's start, and those that the operations change. `current` is the input.
+    state
+        The nodes that the operations change. `current` is the input.
+    mixed_in
+        The `start`, or if the stage gives that no weight the input, which is in cache already.
     bound
         On the entropy, for the next pass of the filter.
     powell, force
@@ -48,12 +50,21 @@ class StageCell(Cell):
         super().__init__(k, scheme)
         self.reference_state, self.stage = reference_state, k.parameter(STAGE)
         self.step = self.stage[Stage.STEP.value]
-        self.start_rows = k.cell_argument("start", self.register_rows)
-        self.start = self.start_rows.view(0, self.size)
+        self.mixed_in = k.cell_argument("mixed_in", self.register_rows).view(0, self.size)
         self.cleanup = ExitStack()
         self._failures: dict[Failure, Slot] = {}
         self._notes: dict[type, Any] = {}
         self._mean: Slot | None = None
+
+    @property
+    def start_rows(self) -> Array:
+        """The cell's rows in the register of the step's start."""
+        return self.k.cell_argument("start", self.register_rows)
+
+    @property
+    def start(self) -> Array:
+        """The nodes there."""
+        return self.start_rows.view(0, self.size)
 
     def begin(self, state: Array, powell: Nodal) -> None:
         """Take the state that L1 has advanced."""

@@ -120,7 +120,7 @@ def _advance(
     energy, l1 = cell.noted(EnergyEquation), cell.residual(FLUXES).taken_from(n, l1)
     if rates is not None:
         rates = cell.residual(PARTIAL_RATES, energy.rate_count).taken_from(n, rates)
-    start, current = (cell.variables.of(n, rows[n]) for rows in (cell.start, cell.current))
+    start, current = (cell.variables.of(n, rows[n]) for rows in (cell.mixed_in, cell.current))
     advanced = cell.mixed(start, current, energy.blend(cell, n, l1, rates))
     cell.k.accumulate(energy.accounts(cell, n, l1), also={result: advanced} | also)
 
@@ -128,8 +128,8 @@ def _advance(
 def _prefetch_registers(cell: StageCell, j: Scalar) -> None:
     k, reference = cell.k, cell.reference
     share = -(-cell.nodes // reference.face_point_count)
-    for array in cell.start_rows, cell.result:
+    # The rows and the addresses that follow this batch's are the next one's.
+    for array in cell.mixed_in, cell.result, cell.own.view(cell.register_rows):
         k.prefetch(array.view(0, share * cell.size)[j])
-    # The addresses that follow this batch's are the next one's.
     k.prefetch(cell.behind(j + reference.face_point_count + reference.face_count))
     cell.geometry.prefetch(j)

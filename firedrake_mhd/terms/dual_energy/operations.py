@@ -61,7 +61,7 @@ class PartialEnergies(EnergyEquation):
 
     def accounts(self, cell: StageCell, n: Scalar, l1: Expr) -> dict[Slot, Expr]:
         row = ENERGY.start
-        energy = cell.mixed(cell.start[n, row], cell.current[n, row], l1[row])
+        energy = cell.mixed(cell.mixed_in[n, row], cell.current[n, row], l1[row])
         return {cell.noted(Budget).expects: cell.geometry.weight(n) * energy}
 
     def accounts_of_change(self, cell: StageCell, n: Scalar, change: Expr) -> dict[Slot, Expr]:

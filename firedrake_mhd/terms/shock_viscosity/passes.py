@@ -22,7 +22,13 @@ from firedrake_mhd.discretisation.two_passes import (
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
 from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.physics.shock_viscosity import Side, passing
-from firedrake_mhd.terms.shock_viscosity.records import HAS_RATE, Marks, Records, sent_share
+from firedrake_mhd.terms.shock_viscosity.records import (
+    HAS_RATE,
+    MARK_ROWS,
+    Marks,
+    Records,
+    sent_share,
+)
 
 #: The names of arrays: each side's half of the flux at each face point, the address of the other
 #: side's, and in r–z the rows of the `GeometricSource`.
@@ -65,6 +71,9 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
         def whole_flux(n: Scalar, direction: Expr) -> Expr:
             return cell.equations.carried(flux(n, direction), cell.state_at(n))
 
+        behind = k.shared(cell.reference.face_count, MARK_ROWS)
+        with k.each(cell.reference.face_count) as face:
+            k.set(behind[face], records.marks_behind(face))
         with k.each(points) as j:
             (normal, area), face = geometry.face(j), records.face_at(j)
             own, like = k.variable(flux(cell.node_at(j), normal)), cell.state_at(0)
@@ -73,7 +82,7 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
                 # There the cell is its own mirror image, which sends as much again.
                 gain = conditional(is_interior(j), own, own - 2 * through(j, own))
                 weight = conditional(is_interior(j), 0.5, 1.0)
-            share = sent_share(like, (records.marks, own), (records.marks_behind(face), -gain))
+            share = sent_share(like, (records.marks, own), (behind[face], -gain))
             k.set(halves[j], (weight * share * area) * through(j, own))
         if geometry.is_axisymmetric:
             with k.scope():
