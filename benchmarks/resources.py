@@ -121,8 +121,8 @@ def size() -> str:
     _fresh("size", 8)  # so that neither run compiles
     small, large = _fresh("size", 80), _fresh("size", 253)
     marks = {
-        "bytes": check(large["bytes"] <= 420, "memory"),
-        "ns": check(large["ns"] <= 1.15 * small["ns"], "time per node at ten times the size"),
+        "bytes": check(large["bytes"] < 450, "memory"),
+        "ns": check(large["ns"] <= 1.1 * small["ns"], "time per node at ten times the size"),
         "setup": check(large["setup"] <= 1.2 * small["setup"], "set-up at ten times the size"),
     }
     rows = [

@@ -20,7 +20,7 @@ BASELINE = Path(__file__).parent / "baseline" / "run"
 #: The fixed step at 64², for each degree. The paper's is unstable at P4.
 STEPS = {2: 4e-4, 3: 4e-4, 4: 3e-4}
 #: So many turns, and the seconds that the baseline has for each.
-TURNS, BASELINE_TURN = 10, 1.8
+TURNS, BASELINE_TURN = 20, 0.4
 
 #: A solver, its end, and its step.
 Run = tuple[MHDSolver, float, float | None]
@@ -86,7 +86,7 @@ def stage_times() -> str:
         [("Quadrilaterals, P2, 64²", quadrilaterals, 2, STEPS[2], 1.0)],
         [("Quadrilaterals, P4, 64²", quadrilaterals, 4, STEPS[4], 1.0)],
         [
-            ("Quadrilaterals, P3, 64²", quadrilaterals, 3, STEPS[3], 0.6),
+            ("Quadrilaterals, P3, 64²", quadrilaterals, 3, STEPS[3], 0.55),
             ("Quadrilaterals, P3, 16²", box("quadrilateral", 16), 3, 16e-4, 1.5),
             ("Bent quadrilaterals, P3, 64²", bent(quadrilaterals, 0.03), 3, 4e-4, 1.3),
         ],
@@ -97,7 +97,7 @@ def stage_times() -> str:
                 box("hexahedron", (24, 24, 3), 0, (1, 1, 1 / 8)),
                 3,
                 8e-4,
-                1.0,
+                0.75,
             ),
             (
                 "Tetrahedra, P3, 6×16²×3",

@@ -3,6 +3,7 @@
 import numpy as np
 from pages import check, table
 from problems import references
+from problems.turbulence import Turbulence3D
 from speed import in_turns
 
 from firedrake_mhd.cases import errors, get_case
@@ -21,6 +22,7 @@ MEASURES = {
     "rotor": references.rotor_error,
     "mild-blast": references.mild_blast_error,
     "turbulence": references.turbulence_error,
+    "turbulence-3d": references.turbulence_error,
 }
 
 
@@ -51,8 +53,12 @@ def comparison(results: dict[str, tuple[float, int, float]]) -> str:
 
 
 def time_to_error() -> str:
-    """Each case at 64²."""
-    runs = [(case.solver(64), case.t_end, None) for case in map(get_case, MEASURES)]
+    """Each case at 64², or 16³."""
+    *planar, _ = MEASURES
+    cases = [*((get_case(name), 64) for name in planar), (Turbulence3D(), 16)]
+    for case, cells in cases:  # the kernels of shocks and of cold cells are made when first needed
+        case.solver(cells).run(case.t_end, progress=False)
+    runs = [(case.solver(cells), case.t_end, None) for case, cells in cases]
     times, yardstick = in_turns(runs)
     results = {}
     for (name, measure), (solver, *_), seconds in zip(MEASURES.items(), runs, times, strict=True):

@@ -10,7 +10,7 @@ from firedrake_mhd import MHDSolver
 from firedrake_mhd.cases.errors import density_error
 from firedrake_mhd.cases.shocks import MildBlast
 from firedrake_mhd.cases.standard import Rotor
-from firedrake_mhd.cases.turbulence import Turbulence
+from problems.turbulence import FLOWS
 
 
 def rotor_error(solver: MHDSolver) -> float:
@@ -24,8 +24,10 @@ def mild_blast_error(solver: MHDSolver) -> float:
 
 
 def turbulence_error(solver: MHDSolver) -> float:
-    """The same for the turbulent flow, whose reference is this package's own at 256²."""
-    return density_error(solver, _densities("turbulence_t0.2.csv"), Turbulence.t_end)
+    """The same for a turbulent flow, or over 16³ cells. Its reference is this package's own."""
+    dimension = solver.mesh.geometric_dimension
+    case, _, name = FLOWS[dimension]
+    return density_error(solver, _densities(name, (case.cells,) * dimension), case.t_end)
 
 
 def plateau(solver: MHDSolver, value: Expr, lower: float, upper: float) -> tuple[float, float]:
@@ -37,6 +39,6 @@ def plateau(solver: MHDSolver, value: Expr, lower: float, upper: float) -> tuple
     return mean, (assemble(inside * (value - Constant(mean)) ** 2 * solver.dx) / volume) ** 0.5
 
 
-def _densities(name: str) -> np.ndarray:
+def _densities(name: str, bins: tuple[int, ...] = (64, 64)) -> np.ndarray:
     table = np.genfromtxt(Path(__file__).parent / "data" / name, delimiter=",", names=True)
-    return table["rho"].reshape(64, 64).T
+    return table["rho"].reshape(bins).T

@@ -13,11 +13,6 @@ def _positive(points: np.ndarray, among: np.ndarray) -> np.ndarray:
     return points - among.min(axis=0) + np.ptp(among)
 
 
-def spatial_order(points: np.ndarray, leaf_size: int) -> np.ndarray:
-    """A permutation of ``[point, axis]`` that keeps near points together."""
-    return KDTree(_positive(points, points), leafsize=leaf_size).indices
-
-
 def nearest(wanted: np.ndarray, points: np.ndarray, within: float) -> np.ndarray:
     """For each wanted position, the number of the nearest point, or -1 if none is that near."""
     if not len(points):

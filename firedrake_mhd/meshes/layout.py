@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from firedrake_mhd.codegen.batches import deinterleave, interleave, padded
+from firedrake_mhd.meshes.bisection import batch_order
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.kd_tree import spatial_order
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.runtime.parallel import raise_anywhere
 
@@ -42,7 +42,7 @@ class Layout:
     ----------
     cells
         The owned cell at each position, padded. Close cells share batches, so that few batches
-        need the filter. Those that touch another rank come last.
+        need the filter. Batches that touch another rank come last.
     core_batches, batches
         How many batches need no halo, and how many there are.
     outer
@@ -73,10 +73,12 @@ class Layout:
         message = "a rank holds more than 2³¹ values of the state: use more ranks"
         raise_anywhere(discretisation.comm, message if most >= 2**31 else None)
 
-        order = np.arange(0)
-        if count:
-            order = spatial_order(discretisation.geometry.centres[:count], lanes)
-        waits = np.asarray(remote.any(axis=1))[order]
+        order = batch_order(discretisation.geometry.centres[:count], lanes)
+        # Whole batches wait for the halo, so that they stay compact. One that is not full is last.
+        batch = np.arange(count) // lanes
+        waits = np.isin(batch, batch[remote.any(axis=1)[order]])
+        if waits.any():
+            waits[count - count % lanes :] = True
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
         self.batches = len(self.cells) // lanes
         self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from firedrake_mhd.meshes.kd_tree import nearest, spatial_order
+from firedrake_mhd.meshes.kd_tree import nearest
 
 
 @pytest.fixture
@@ -12,12 +12,6 @@ def points():
     """Most lie at x = 0, which is the median of the widest axis."""
     fd.assemble(1 * fd.dx(fd.UnitIntervalMesh(1)))
     return np.column_stack([np.repeat([0.0, 9.0], [40, 8]), np.arange(48)[::-1] / 48])
-
-
-def test_near_points_stay_together(points):
-    order = spatial_order(points, 8)
-    assert sorted(order[:40]) == list(range(40))
-    assert sorted(order[40:]) == list(range(40, 48))
 
 
 def test_only_near_points_are_found(points):
