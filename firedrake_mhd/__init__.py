@@ -30,13 +30,16 @@ _HOMES = {
     "Operators": "operators",
     "Outflow": "physics.boundaries",
     "Output": "outputs",
+    "Particles": "outputs.particles",
     "PositivityError": "time_stepping.diagnosis",
     "Primitive": "physics.primitive",
+    "ProbeOutput": "outputs.probes",
     "Reflecting": "physics.boundaries",
     "Resistivity": "terms.diffusion.fluxes",
     "VTKOutput": "outputs",
     "Viscosity": "terms.diffusion.fluxes",
     "Wall": "physics.boundaries",
+    "field_lines": "outputs.field_lines",
     "from_grid": "problem.grids",
     "from_solution": "outputs.transfer",
     "load_checkpoint": "outputs.checkpoint_file",
@@ -45,6 +48,8 @@ _HOMES = {
     "read_gmsh": "meshes.gmsh_files",
     "sample_grid": "outputs.sampling",
     "sample_line": "outputs.sampling",
+    "sample_points": "outputs.points",
+    "to_xarray": "outputs.datasets",
 }
 __all__ = sorted(_HOMES)
 

@@ -26,7 +26,7 @@ FILES = (SETTINGS, CHECKPOINT, HISTORY, VTK, PICTURE)
 #: Frames in a run by default, and rows of the history for each.
 FRAMES, ROWS = 10, 10
 #: The settings that a resumed run cannot change, and those that it can.
-FIXED, FREE = ("case", "cells", "degree", "riemann"), ("t_end", "every", "backend")
+FIXED, FREE = ("case", "cells", "degree", "riemann"), ("t_end", "every", "backend", "fields")
 #: Launchers of MPI jobs set one of these.
 LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -93,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--device", metavar="NAME", help="for opencl: part of the device's name")
     add("--output", type=Path, metavar="DIR", help="directory of the results (default: ./CASE)")
     add("--every", type=interval, metavar="T", help="time between frames (default: a tenth)")
+    add("--fields", type=_names, metavar="A,B", help="more to write and draw: beta,vorticity")
     earlier = parser.add_mutually_exclusive_group().add_argument
     earlier("--resume", action="store_true", help="continue the run in DIR from its checkpoint")
     earlier("--overwrite", action="store_true", help="replace the run in DIR")
@@ -113,6 +114,10 @@ def _case(name: str) -> str:
         hint = f" (did you mean {close[0]}?)" if close else ""
         raise argparse.ArgumentTypeError(f"{name!r} is unknown{hint}: use {', '.join(CASES)}")
     return name
+
+
+def _names(text: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(str.strip, text.split(",")))))
 
 
 def _number(kind: type, is_valid: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
@@ -197,6 +202,7 @@ def _run(options: argparse.Namespace) -> int:
         PositivityError,
         VTKOutput,
         overview,
+        plot,
     )
     from firedrake_mhd.outputs.schedule import Schedule
     from firedrake_mhd.runtime.files import on_root
@@ -206,8 +212,10 @@ def _run(options: argparse.Namespace) -> int:
     every, status = settings["every"], 0
     # Either flag asks to replace what is in the way, and without one nothing is.
     overwrite = options.overwrite or options.resume
+    more = [name for name in settings["fields"] if name not in solver.tracers]
+    pictures = [f"{name}.png" for name in settings["fields"]]
     outputs = [
-        VTKOutput(directory / VTK, every=every, overwrite=overwrite),
+        VTKOutput(directory / VTK, every=every, fields=more, overwrite=overwrite),
         HistoryOutput(directory / HISTORY, every=_part(every, ROWS), overwrite=overwrite),
         CheckpointOutput(directory / CHECKPOINT, every=every, overwrite=overwrite),
     ]
@@ -227,8 +235,10 @@ def _run(options: argparse.Namespace) -> int:
             _complain(error)
             status = FAILED
         overview(solver, directory / PICTURE)
+        for name, picture in zip(settings["fields"], pictures, strict=True):
+            plot(solver, name, directory / picture, log=name == "beta")
     if not status:
-        report(f"Wrote {', '.join(reversed(FILES))} in {directory}")
+        report(f"Wrote {', '.join([*pictures, *reversed(FILES)])} in {directory}")
     return status
 
 
@@ -243,6 +253,8 @@ def _resumed_settings(directory: Path, given: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"there is no run to --resume in {directory}: it has no {name}")
     try:
         saved = json.loads((directory / SETTINGS).read_bytes())
+        saved = {"fields": [], **saved}  # which an earlier release did not write
+        saved["fields"] = ",".join(saved["fields"])
         # Saved values get the same checks as typed ones.
         words = [f"--{name.replace('_', '-')}={saved[name]}" for name in (*FIXED[1:], *FREE)]
         checked = vars(_parser().parse_args([str(saved["case"]), *words]))
@@ -307,6 +319,7 @@ def _build(
         "t_end": t_end,
         "every": given.get("every", _part(t_end or case.t_end, FRAMES)),
         "backend": solver.backend,
+        "fields": given.get("fields", []),
         "device": solver.device,
         "gamma": solver.gamma,
         "entropy_filter": asdict(solver.entropy_filter),

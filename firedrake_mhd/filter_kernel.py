@@ -21,6 +21,7 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell, Nodal
 from firedrake_mhd.discretisation.density_powers import DensityPowers
+from firedrake_mhd.discretisation.own_margins import OwnMargins
 from firedrake_mhd.discretisation.products import each_product, multiply
 from firedrake_mhd.discretisation.records import Failure
 from firedrake_mhd.physics.constraints import KERNEL_EXPONENTS, ROUND_OFF, Node
@@ -66,6 +67,8 @@ class CellFilter:
         self.factor, self.failure = k.variable(1.0), k.variable(0.0)
         self._powers_of = DensityPowers(k, cell.equations.eos)
         self._greatest_density = k.reduction(MAX) if k.is_sequential else None
+        self._own = OwnMargins(cell, scheme.constraints) if scheme.constraints else None
+        self._least_own = k.reduction(MIN) if self._own else None
 
     def entropy_bound(self, least_entropy: Expr) -> Expr:
         """What `enforce` is to be given for He, from the least entropy nearby."""
@@ -75,7 +78,7 @@ class CellFilter:
         """Evaluate every node, after adding `change` to it. Only He needs the costly entropy."""
         k = self.k
         k.restart(self.least_density, self._mean_density, self.least_pressure)
-        for optional in self._core, self._greatest_density:
+        for optional in self._core, self._greatest_density, self._least_own:
             if optional is not None:
                 k.restart(optional)
         with k.each(self.cell.node_count) as n:
@@ -89,6 +92,8 @@ class CellFilter:
             stored = {self._pressures[n]: node.pressure, self._powers[n]: 0.0}
             if self._greatest_density is not None:
                 found[self._greatest_density] = node.density
+            if self._own and self._least_own is not None:
+                found[self._least_own] = self._own.least(n, vector)
             if change:
                 stored[self.state[n]] = vector
             if self._core is not None:
@@ -132,7 +137,8 @@ class CellFilter:
             density, max_value(limits.density_floor, limits.density_share * self._mean_density)
         )
         loses_entropy = And(gt(bound, 0), lt(self._least_doubtful_entropy, bound))
-        return Or(too_thin, Or(lt(pressure, limits.pressure_floor), loses_entropy))
+        fails = Or(too_thin, Or(lt(pressure, limits.pressure_floor), loses_entropy))
+        return Or(fails, lt(self._least_own, 0)) if self._own else fails
 
     def _filter(self, bound: Expr) -> None:
         k, cell = self.k, self.cell
@@ -140,13 +146,16 @@ class CellFilter:
         with k.each(cell.node_count) as n:
             k.accumulate({mean: self.geometry.weight(n) * self.state[n]})
         margin, aim, aim_at_mean, verdict = self._margins(mean, bound)
+        if self._own:
+            self._own.measure_from(mean, SEARCH_SLACK)
+            k.set(aim_at_mean, min_value(aim_at_mean, self._own.at_mean))
         modes = k.shared(cell.node_count, self.size)
         margins, worst = k.nodal(), k.reduction(MIN)
 
         # Each round settles a node for good unless the constraints are not monotone in f.
         rounds = cell.node_count + 1
         with k.repeat(rounds + 1) as round_:
-            at_core = self._find_worst(margin, margins, worst)
+            at_core = self._find_worst(margin, margins, worst, self._own)
             failing = And(lt(worst, 0), gt(self.factor, 0))
             k.break_unless_any(failing)
             if cell.degree == 0:
@@ -161,14 +170,20 @@ class CellFilter:
                 self._search(aim_at, aim_at_mean, worst, failing, hopeless, is_late)
                 self._rebuild(modes, mean, lt(worst, 0))
                 self.scan(entropy=True)
+        if self._own:  # which fail no step
+            self._find_worst(margin, margins, worst, None)
         k.set(self.failure, conditional(lt(worst, 0), verdict, 0.0))
 
-    def _find_worst(self, margin: Margin, margins: Array, worst: Slot) -> Slot | None:
+    def _find_worst(
+        self, margin: Margin, margins: Array, worst: Slot, own: OwnMargins | None
+    ) -> Slot | None:
         """Fill in each node's margin and the least. If the core is watched, say if that is its."""
         k = self.k
         k.restart(worst)
         with k.each(self.cell.node_count) as n:
             value = margin(self.stored_node(n))
+            if own:
+                value = own.tightened(value, n, self.state[n])
             k.accumulate({worst: value}, also={margins[n]: value})
         if (core := self._core_node()) is None:
             return None
@@ -240,13 +255,17 @@ class CellFilter:
     ) -> Callable[[Expr], Expr]:
         """What the search looks at: the worst node alone, summed from its bands."""
         bands = self._bands_of_worst_node(modes, margins, worst, at_core)
+        tightened = self._own.aim_of_worst_node(margins, worst) if self._own else None
 
         def aim_at(f: Expr) -> Expr:
             trial = sum((d * bands[i] for i, d in enumerate(self._damping(f))), start=mean)
             node = self.variables.node(trial)
             if at_core is not None:
                 node = replace(node, density_power=(1 - at_core) * node.density_power)
-            return aim(node)
+            if tightened is None:
+                return aim(node)
+            at_node = tightened(aim(node), trial)
+            return at_node if at_core is None else conditional(gt(at_core, 0), aim(node), at_node)
 
         return aim_at
 

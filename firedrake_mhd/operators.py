@@ -10,7 +10,6 @@ from ufl import Form
 from firedrake_mhd import forms
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.physics.indicators import jump_weight_of
-from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
 from firedrake_mhd.runtime.adjoint import refuse_annotation
 from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.shock_capturing.plain_viscosity import Damping
@@ -57,7 +56,7 @@ class Operators:
         if solver.tracers:
             raise ValueError("Operators advance the gas alone, and would leave the tracers behind")
         self._solver, self._problem, self._state = solver, solver.problem.of_gas(), solver.state
-        d = self._problem.discretisation
+        d, self._riemann = self._problem.discretisation, solver.live_state.stepper.flux
         self._steady, terms = None, []
         if balancing := solver.model.well_balancing:
             self._steady = solver.problem.gas(balancing.equilibrium.state)
@@ -82,8 +81,8 @@ class Operators:
     def l2(self, t: float) -> Function:
         """The Powell term, the sources and any other terms, whose step is the caller's to limit."""
         self._look_at(t)
-        riemann = RIEMANN_SOLVERS[self._solver.riemann]
-        powell = forms.powell_term(self._problem, self._state, self._div_b.solve()[0], riemann)
+        div_b = self._div_b.solve()[0]
+        powell = forms.powell_term(self._problem, self._state, div_b, self._riemann)
         rates = Function(self._state.function_space()).interpolate(powell)
         for find_rate in self._further_rates:
             rates += find_rate()
@@ -146,7 +145,7 @@ class Operators:
         if self._problem.captures_shocks and Reading.GAS_SPEED in readings:
             first = self._kernels.layout.state_rows
             self._kernels.set_summary(self._kernels.apply(over_cells(find_jumps))[:, first:])
-        weight = jump_weight_of(RIEMANN_SOLVERS[self._solver.riemann])
+        weight = jump_weight_of(self._riemann)
         rows = self._kernels.apply(over_cells(read_indicators, self._reference, weight))
         space = self.limiting.function_space()
         functions = [Function(space, name="entropy_bound") for _ in readings]
@@ -166,7 +165,7 @@ class Operators:
     @cached_property
     def _steady_terms(self) -> tuple[Function, Function]:
         """L1 and L2 of the equilibrium."""
-        problem, riemann = self._problem, RIEMANN_SOLVERS[self._solver.riemann]
+        problem, riemann = self._problem, self._riemann
         state, balancing = self._steady, self._solver.model.well_balancing
         assert state is not None
         assert balancing is not None
@@ -179,8 +178,7 @@ class Operators:
 
     @cached_property
     def _flux(self) -> forms.WeakDivergence:
-        riemann = RIEMANN_SOLVERS[self._solver.riemann]
-        return forms.flux_divergence(self._problem, self._state, riemann)
+        return forms.flux_divergence(self._problem, self._state, self._riemann)
 
     @cached_property
     def _further_rates(self) -> list[Callable[[], Function]]:

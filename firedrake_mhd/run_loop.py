@@ -127,6 +127,7 @@ def _alternate(
             report.update()
             if stepper.t >= t_stop or schedule.each_step or stepper.polled:
                 return
+            schedule.write_live()
 
     while stepper.t < t_end and not stepper.polled:
         advance(take_steps)

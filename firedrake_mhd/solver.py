@@ -1,6 +1,7 @@
 """The solver that users drive."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from math import isfinite
 from numbers import Real
@@ -9,7 +10,7 @@ from typing import Any
 
 from firedrake import Constant, Function
 from mpi4py import MPI
-from ufl import Measure
+from ufl import Measure, dot, sqrt
 from ufl.core.expr import Expr
 
 from firedrake_mhd import run_loop
@@ -19,13 +20,21 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.measures import RevolvedMeasure
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
+from firedrake_mhd.outputs.live_state import LiveState
 from firedrake_mhd.outputs.own_files import OwnFiles
-from firedrake_mhd.outputs.resuming import checkpoint_of, resume_stepper, resumed_model
+from firedrake_mhd.outputs.particles import Particles
+from firedrake_mhd.outputs.resuming import (
+    checkpoint_of,
+    resume_stepper,
+    resumed_model,
+    resumed_riemann,
+)
 from firedrake_mhd.outputs.times import has_reached
 from firedrake_mhd.physics.boundaries import BoundaryCondition
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
+from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, Tracers, curl
-from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS
+from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS, RiemannSolver
 from firedrake_mhd.problem import checked_filter, choose_equations
 from firedrake_mhd.problem.background import warn_if_background_is_missing
 from firedrake_mhd.problem.boundary_checks import (
@@ -33,6 +42,7 @@ from firedrake_mhd.problem.boundary_checks import (
     warn_if_open_side_bends_flow,
 )
 from firedrake_mhd.problem.initial import check_state, warn_if_divergent
+from firedrake_mhd.problem.own_flux import checked_flux, require_riemann
 from firedrake_mhd.runtime.adjoint import refuse_annotation
 from firedrake_mhd.runtime.memory import collect_garbage, release_unused
 from firedrake_mhd.runtime.signals import completed
@@ -77,7 +87,8 @@ class MHDSolver:
         keeps total energy everywhere, as ``EntropyFilter.paper()`` and degree 0 always do.
     riemann
         ``"rusanov"``, ``"hll"``, ``"hllc"`` or ``"hlld"``. An `equilibrium` that jumps
-        between cells chooses one of the last two for itself.
+        between cells chooses one of the last two for itself. Or a flux of your own:
+        ``function(left, right, normal)``, which returns eight UFL components.
     entropy_filter
         ``None`` is ``EntropyFilter()``.
     backend
@@ -85,6 +96,11 @@ class MHDSolver:
         forms that specify it.
     device
         For ``"opencl"``: part of the name of the device to use. ``None`` prefers a GPU.
+
+    Attributes
+    ----------
+    user_data
+        A dictionary of numbers, strings and NumPy arrays, which checkpoints keep.
 
     Raises
     ------
@@ -106,7 +122,7 @@ class MHDSolver:
         equilibrium: Primitive | None = None,
         background_field: Any = None,
         dual_energy: bool = True,
-        riemann: str = "hll",
+        riemann: str | RiemannSolver = "hll",
         entropy_filter: EntropyFilter | None = None,
         backend: str = "cpu",
         device: str | None = None,
@@ -145,48 +161,56 @@ class MHDSolver:
         boundaries: Mapping[Any, BoundaryCondition] | None = None,
         sources: Sequence[Source] | None = None,
         diffusion: Sequence[DiffusionTerm] | None = None,
+        riemann: str | RiemannSolver | None = None,
+        constraints: Sequence[Callable[[State], Expr]] | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> "MHDSolver":
         """Continue a run. Its boundaries, sources and diffusion are code, so must be given again.
 
         A warning names any source or diffusion that is missing. ``[]`` drops them all without one.
+        A run's own flux and constraints must be given again too.
         """
         if not isinstance(checkpoint, Checkpoint):
             raise ValueError(
                 f"checkpoint must be what load_checkpoint(path) returns, not {checkpoint!r}"
             )
         refuse_annotation()
-        _require_choices(checkpoint.riemann, backend)
+        _require_choices(riemann := resumed_riemann(checkpoint, riemann), backend)
         d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
         collect_garbage(d.comm, d.dofs.size)
-        model = resumed_model(d, checkpoint, boundaries, sources, diffusion)
+        model = resumed_model(d, checkpoint, boundaries, sources, diffusion, constraints)
         solver = cls.__new__(cls)
-        solver._start(model, checkpoint.riemann, backend, device, checkpoint)  # noqa: SLF001
+        solver._start(model, riemann, backend, device, checkpoint)  # noqa: SLF001
         solver.state.assign(checkpoint.state)  # any alteration counts as a write to the state
         solver._adopt_changes()  # noqa: SLF001
+        for saved in checkpoint.particles:
+            Particles.restore(solver, saved)
         return solver
 
     def _start(
         self,
         model: Model,
-        riemann: str,
+        riemann: str | RiemannSolver,
         backend: str,
         device: str | None,
         saved: Checkpoint | None = None,
     ) -> None:
-        #: Internal, like `own_files`: the checked set-up, which `Operators` shares.
+        #: Internal, like `own_files` and `live_state`: the checked set-up, for `Operators`.
         self.model, self.problem = model, (problem := model.problem)
         self._state, self._physical = model.state, problem.equations.state(model.state)
+        flux = checked_flux(riemann, problem.equations, problem.discretisation.cell.dimension)
         if model.well_balancing:
-            riemann = riemann_for(problem, model.well_balancing.equilibrium.state, riemann)
+            riemann = riemann_for(problem, model.well_balancing.equilibrium.state, riemann, flux)
+            flux = RIEMANN_SOLVERS[riemann] if isinstance(riemann, str) else flux
+        self.user_data: dict[str, Any] = deepcopy(saved.user_data) if saved else {}
         self._riemann, self._backend_name = riemann, backend
         self.own_files = OwnFiles({saved.origin if saved else None})
         self._limiting = Function(problem.discretisation.cell_space, name="limiting")
         self._div_b: Function | None = None
         self._is_unchecked = False  # stays set if taking in the user's changes does not end
         self._backend = backend_for(problem, model.terms, backend, device)
-        self._stepper = stepper = Stepper(self._backend, RIEMANN_SOLVERS[riemann])
+        self._stepper = stepper = Stepper(self._backend, flux)
         for launcher in self._backend.launchers:
             launcher.start(stepper.flux)
         stepper.move_to(saved.t if saved else 0.0)
@@ -194,9 +218,9 @@ class MHDSolver:
         self._backend.survey(saved.summary if saved else ())
         stepper.start()
         if saved:
-            resume_stepper(stepper, saved)
+            resume_stepper(stepper, model, saved)
             self._limiting.assign(saved.limiting)
-        self._published_steps = stepper.statistics.steps
+        self.live_state = LiveState(model, stepper)
 
     # Advancing
 
@@ -249,12 +273,12 @@ class MHDSolver:
 
     def _publish(self) -> None:
         """Bring `state` up to the time."""
-        if self._published_steps != (steps := self._stepper.statistics.steps):
+        if self.live_state.published_steps != (steps := self._stepper.statistics.steps):
             self._backend.store(self.model.evolved)
             for term in self.model.terms:
                 term.after_store()
             self._backend.store_limiting(self._limiting)
-            self._published_steps = steps
+            self.live_state.published_steps = steps
 
     def _adopt_changes(self) -> None:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
@@ -284,7 +308,7 @@ class MHDSolver:
     def save_checkpoint(self, path: str | PathLike) -> None:
         """Write all that `from_checkpoint` needs. Only a whole file replaces an earlier one."""
         self._adopt_changes()
-        checkpoint = checkpoint_of(self.model, self._stepper, self._riemann, self._limiting)
+        checkpoint = checkpoint_of(self, self.model, self._riemann)
         self.own_files.stamps.add(write_checkpoint(checkpoint, path, self.own_files))
 
     # The solution
@@ -325,6 +349,31 @@ class MHDSolver:
         return self._physical.pressure
 
     @property
+    def temperature(self) -> Expr:
+        """``P/ρ``, as a UFL expression of `state`, like the next four."""
+        return self._physical.temperature
+
+    @property
+    def beta(self) -> Expr:
+        """``2P/|B|²``, or 1e30 where there is no field."""
+        return self._physical.beta
+
+    @property
+    def mach(self) -> Expr:
+        """``|v|`` over the sound speed."""
+        return sqrt(dot(self.velocity, self.velocity)) / self._physical.sound_speed
+
+    @property
+    def alfven_speed(self) -> Expr:
+        """``|B|/√ρ``."""
+        return self._physical.alfven_speed
+
+    @property
+    def vorticity(self) -> Expr:
+        """``∇×v`` within each cell, with three components."""
+        return curl(self._physical.velocity, self.problem.discretisation.radius)
+
+    @property
     def current_density(self) -> Expr:
         """``∇×B`` within each cell, as a UFL expression of `state` with three components."""
         return curl(self._physical.magnetic_field, self.problem.discretisation.radius)
@@ -333,6 +382,11 @@ class MHDSolver:
     def tracers(self) -> Mapping[str, Expr]:
         """Each tracer's mass fraction, as a UFL expression. Writing to `state` keeps them."""
         return self.model.tracers.fractions if self.model.tracers else Tracers({})
+
+    @property
+    def particles(self) -> list[Any]:
+        """The `Particles` that move with it. Remove one from the list to stop that."""
+        return self._stepper.followers
 
     @property
     def limiting(self) -> Function:
@@ -400,8 +454,8 @@ class MHDSolver:
         return self.problem.may_leave_total_energy
 
     @property
-    def riemann(self) -> str:
-        """The Riemann solver's name."""
+    def riemann(self) -> str | RiemannSolver:
+        """The Riemann solver's name, or the function that was given."""
         return self._riemann
 
     @property
@@ -426,12 +480,9 @@ class MHDSolver:
 
 
 def _require_choices(riemann: Any, backend: Any) -> None:
-    for name, value, choices in (
-        ("riemann", riemann, RIEMANN_SOLVERS),
-        ("backend", backend, BACKENDS),
-    ):
-        if not isinstance(value, str) or value not in choices:
-            raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}")
+    require_riemann(riemann)
+    if not isinstance(backend, str) or backend not in BACKENDS:
+        raise ValueError(f"backend must be one of {list(BACKENDS)}, not {backend!r}")
 
 
 def _finite(value: Any, name: str) -> float:

@@ -10,6 +10,7 @@ the filters for entropy and for positivity. `published_stage` is that formula, r
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from firedrake_mhd.physics.dual_energy import WARM
 from firedrake_mhd.physics.indicators import jump_weight_of
 from firedrake_mhd.physics.riemann import RiemannSolver, flux_fallback
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.own_flux import constants_of, for_kernels
 from firedrake_mhd.runtime.signals import completed
 from firedrake_mhd.shock_capturing.density_redistribution import RedistributeDensity
 from firedrake_mhd.shock_capturing.entropy_bounds import find_local_bounds, hand_on_local_bounds
@@ -108,7 +110,7 @@ def stage_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> K
     added = sum((term.additions(variant) for term in terms), Additions())
     added += geometric_additions(scheme)
     (energy,) = added.energy_equation or (EnergyEquation(),)
-    l1 = FluxDivergence(variant.flux, energy, added.prefetches)
+    l1 = FluxDivergence(for_kernels(variant.flux), energy, added.prefetches)
     powell = add_needed_powell_term if problem.entropy_filter.damp_divergence else add_powell_term
     first = GivenFluxDivergence(energy) if variant.assembled else l1
     if not problem.captures_shocks:
@@ -135,6 +137,16 @@ def backend_for(
     return backend
 
 
+class Follower(Protocol):
+    """Something that moves with the gas, and does not act on it."""
+
+    def follow_step(self) -> None:
+        """After each accepted step. It may be called twice for one."""
+
+    def follow_change(self) -> None:
+        """After the state has been changed from outside."""
+
+
 class Stepper:
     """Advances a back end's state, with one global report on each step that it tries.
 
@@ -147,6 +159,7 @@ class Stepper:
     def __init__(self, backend: FusedBackend, flux: RiemannSolver) -> None:
         problem, d = backend.problem, backend.problem.discretisation
         self.backend, self.flux, self.comm = backend, flux, d.comm
+        backend.buffers |= constants_of(flux)
         method = FOUR_STAGES if problem.captures_shocks and d.degree > 1 else THREE_STAGES
         stiff = backend.launcher(StiffTerm)  # type: ignore[type-abstract]
         self.controller = StepController(d.cell, method, stiff)
@@ -156,6 +169,7 @@ class Stepper:
         self.statistics, self._has_cold_cell = Statistics(), False
         self.poll: Callable[[], int] = lambda: 0
         self.polled = 0
+        self.followers: list[Follower] = []
 
     def move_to(self, t: float) -> None:
         """Set the time, also for the boundaries and sources."""
@@ -166,8 +180,12 @@ class Stepper:
         found = self._global_report()
         if not is_sound(found):
             raise ValueError(self.diagnosis.present_failure())
+        if not self.statistics.steps:
+            self.statistics.source_energy = (0.0,) * (len(found) - len(Report))
         self._note_state(found)
         self.controller.start(found, self.t, change)
+        for follower in self.followers:
+            follower.follow_change()
 
     def step(self, t_stop: float = np.inf, dt: float | None = None) -> None:
         """Take one accepted step, of at most `dt` or the stable size, and not beyond `t_stop`."""
@@ -218,6 +236,8 @@ class Stepper:
             self.move_to(t)
             self.last_step, self.statistics = plan.size, totals
             self._note_state(found)
+            for follower in self.followers:
+                follower.follow_step()
 
         completed(move_on)  # whatever interrupts it, the state and the time move together
         self.controller.learn(plan, found)
@@ -228,7 +248,9 @@ class Stepper:
         self._has_cold_cell = 2 * WARM * found[Report.COLDNESS] > 1
 
     def _global_report(self) -> list[float]:
-        found = np.concatenate([self.backend.report(), [self.poll()]])
+        """The `Report`, and then the terms' `energy_gains`."""
+        gains = [each for launcher in self.backend.launchers for each in launcher.energy_gains()]
+        found = np.concatenate([self.backend.report(), gains, [self.poll()]])
         combine_over_ranks(found, self.comm)
         self.polled = int(found[-1])
-        return found.tolist()
+        return found[:-1].tolist()

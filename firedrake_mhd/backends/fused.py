@@ -12,6 +12,7 @@ from firedrake_mhd.backends.launcher import Launch, Launcher, Overlap, StageCall
 from firedrake_mhd.codegen.batches import deinterleave, interleave
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.codegen.kernel import Kernel, built
+from firedrake_mhd.discretisation.cell import VOLUMES
 from firedrake_mhd.discretisation.ghosts import face_rows, ghost_states, nodes_read
 from firedrake_mhd.discretisation.records import STAGE, Failure, Report, Stage
 from firedrake_mhd.discretisation.scheme import Scheme
@@ -211,6 +212,10 @@ class FusedBackend:
         """Copy out the accepted state."""
         self.unpack(self._accepted, state)
 
+    def read_cells(self, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Copy out a part of it, as `Layout.gather` does."""
+        return self.layout.gather(self._host_register(), columns, cells)
+
     def store_limiting(self, limiting: Function) -> None:
         """Copy out the last ``1 − f``."""
         values = self._host_report()[: self.layout.batches, Report.LIMITING]
@@ -240,6 +245,13 @@ class FusedBackend:
         if name not in self.buffers:
             nodes = len(self.layout.cells) * self.scheme.shape.cell.node_count
             self.buffers[name] = self.device.zeros(nodes * (components or self.layout.components))
+
+    def add_volumes(self) -> None:
+        """The buffer of `Cell.volume`, unless it is there already."""
+        if VOLUMES not in self.buffers:
+            d, cells = self.problem.discretisation, self.layout.cells
+            is_live = np.arange(len(cells)) < d.cell_count
+            self.buffers[VOLUMES] = self.device.array(d.masses().sum(axis=1)[cells] * is_live)
 
     def write_nodal(self, name: str, function: Function) -> None:
         """Fill such a buffer."""

@@ -42,6 +42,10 @@ class Launcher:
         """Make any arrays that a stage's kernel needs, and give the launches that precede it."""
         return ()
 
+    def energy_gains(self) -> Sequence[float]:
+        """What each source has given this rank's gas, in the stages since the last first one."""
+        return ()
+
     def overlap(self, variant: Variant) -> Overlap | None:
         """If those launches have filled the register's halo: the exchange that takes its place."""
         return None

@@ -31,6 +31,8 @@ from firedrake_mhd.problem import LIMITS, Limits
 Nodal = Callable[[Scalar], Expr]
 #: Takes one.
 Store = Callable[[Scalar, Expr], None]
+#: The name of the array of `Cell.volume`.
+VOLUMES = "volumes"
 
 
 class Cell:
@@ -76,6 +78,11 @@ class Cell:
     def has_entropy_bounds(self) -> Expr:
         """Whether its entropy is above the tolerance. A huge one leaves only positivity."""
         return gt(self.summary[Summary.GREATEST_ENTROPY.value], self.limits.entropy_tolerance)
+
+    @property
+    def volume(self) -> Slot:
+        """Zero in a lane that only fills a batch."""
+        return self.k.cell_argument(VOLUMES, 1)[0]
 
     def nodal_argument(
         self, name: str, width: int | None = None, *, written: bool = False

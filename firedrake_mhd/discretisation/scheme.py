@@ -10,6 +10,7 @@ from firedrake_mhd.meshes.geometry_record import CellShape
 from firedrake_mhd.physics.dual_energy import Averaging
 from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem.own_constraints import OwnConstraints
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Scheme:
     captures_shocks: bool
     caps_density_share: bool
     averaging: Averaging
+    constraints: OwnConstraints | None
 
     @classmethod
     def of(cls, problem: Problem) -> "Scheme":
@@ -41,6 +43,7 @@ class Scheme:
             problem.captures_shocks,
             problem.is_steady is not None,
             problem.averaging,
+            problem.constraints.frozen if problem.constraints else None,
         )
 
     @property

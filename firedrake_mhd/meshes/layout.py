@@ -76,7 +76,7 @@ class Layout:
         order = batch_order(discretisation.geometry.centres[:count], lanes)
         # Whole batches wait for the halo, so that they stay compact. One that is not full is last.
         batch = np.arange(count) // lanes
-        waits = np.isin(batch, batch[remote.any(axis=1)[order]])
+        waits = np.isin(batch, batch[remote[order].any(axis=1)])
         if waits.any():
             waits[count - count % lanes :] = True
         self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
@@ -153,6 +153,18 @@ class Layout:
             values = deinterleave(batches[part, :rows]).reshape(*dofs.shape, -1)
             for data, columns in zip(arrays, np.split(values, ends[:-1], axis=2), strict=True):
                 data[dofs] = columns.reshape(*dofs.shape, *data.shape[1:])
+
+    def gather(self, register: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """``[column, node, cell]``: some components of some owned cells."""
+        nodes = np.arange(self.discretisation.cell.node_count)
+        if 4 * len(cells) < self.count:
+            addresses = self.node_addresses(cells, nodes[:, None])
+            return register[addresses + self.lanes * columns[:, None, None]]
+        # For many cells, it is quicker to copy whole batches first.
+        rows = self.components * nodes + columns[:, None]
+        values = self.cell_part(register).swapaxes(0, 1)[rows]
+        batch, lane = np.divmod(self._starts[cells], self.cell_rows * self.lanes)
+        return values.reshape(*rows.shape, len(self.cells)).take(batch * self.lanes + lane, axis=2)
 
     def pack_cells(self, function: Function) -> np.ndarray:
         """``[batch, lane]`` from a function with one value for each cell."""

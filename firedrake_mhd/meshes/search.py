@@ -10,13 +10,21 @@ from firedrake_mhd.meshes.location import Cells
 BATCH = 1 << 16
 
 
-def holding_cells(cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, a cell that holds it and its reference coordinates. Or −1 and NaN."""
-    owners, local = np.full(len(points), -1), np.full(points.shape, np.nan)
+def holding_pairs(cells: Cells, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each cell and point that it holds, in the points' order, and the reference coordinates."""
+    parts = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int), points[:0])]
     for boxes, chosen in _in_boxes(cells.lower, cells.upper, points):
         found = cells.pull_back(boxes, points[chosen])
         inside = ~np.isnan(found[:, 0])
-        owners[chosen[inside]], local[chosen[inside]] = boxes[inside], found[inside]
+        parts.append((boxes[inside], chosen[inside], found[inside]))
+    return tuple(np.concatenate(part) for part in zip(*parts, strict=True))
+
+
+def holding_cells(cells: Cells, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, a cell that holds it and its reference coordinates. Or −1 and NaN."""
+    owners, local = np.full(len(points), -1), np.full(points.shape, np.nan)
+    holders, held, found = holding_pairs(cells, points)
+    owners[held], local[held] = holders, found
     return owners, local
 
 

@@ -17,7 +17,7 @@ from ufl import as_ufl
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.array_evaluation import evaluate
+from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.pointwise import NotPointwiseError
 from firedrake_mhd.meshes.reference import (
     ReferenceCell,
@@ -94,7 +94,7 @@ def _node_by_node(expression: Expr, space: Any) -> Function:
         if isinstance(f, Function) and _nodes(f.function_space()) == _nodes(space)
     }
     function = Function(space)
-    evaluate(expression, values, function.dat.data_wo.reshape(-1, space.value_size))
+    ArrayFunction(expression, values)(values, function.dat.data_wo.reshape(-1, space.value_size))
     drop_spare_vector(space)
     return function
 

@@ -35,7 +35,7 @@ class Animation(FileOutput):
         A name or a UFL expression, as for `plot`.
     every
         The simulation's time between frames.
-    x, y, z, log, cmap, points
+    x, y, z, log, cmap, field_lines, mirror, points
         As for `plot`.
     limits
         The range of values. By default it widens as the field's does.
@@ -57,6 +57,8 @@ class Animation(FileOutput):
         limits: tuple[float, float] | None = None,
         log: bool = False,
         cmap: str | None = None,
+        field_lines: bool | int = False,
+        mirror: bool = False,
         points: int | None = None,
         fps: float = 10,
         overwrite: bool = False,
@@ -66,7 +68,7 @@ class Animation(FileOutput):
             raise ValueError(f"an animation's path must end in .gif, not {path!r}")
         if not (isinstance(fps, int | float) and 0.01 <= fps <= 50):
             raise ValueError(f"fps must be from 0.01 to 50, not {fps!r}")
-        self._field, self._view = field, (x, y, z)
+        self._field, self._view, self._overlays = field, (x, y, z), (field_lines, mirror)
         self._limits, self._log, self._cmap, self._points = limits, log, cmap, points
         # A GIF counts in hundredths of a second.
         self._milliseconds = 10 * round(100 / fps)
@@ -118,7 +120,7 @@ class Animation(FileOutput):
 
     def _draw(self, solver: Solution) -> tuple[Figure, tuple[float, float]]:
         """The frame, and the range of the field so far."""
-        picture = Picture(solver, self._field, self._view, self._points)
+        picture = Picture(solver, self._field, self._view, self._points, *self._overlays)
         before = self._ranges[-1] if self._ranges else (inf, -inf)
         lower, upper = value_range([picture], self._log)
         seen = min(lower, before[0]), max(upper, before[1])

@@ -37,6 +37,8 @@ class Output(ABC):
     """
 
     each_step: ClassVar[bool] = False
+    #: Whether `write` reads only the solver's `LiveState`, which spares a step the state's copy.
+    _is_live = False
 
     def __init__(self, path: str | PathLike | None = None, *, every: float | None = None) -> None:
         if every is not None and (

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -29,6 +30,7 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     supported_cell,
 )
+from firedrake_mhd.outputs.plain_data import packed, unpacked
 from firedrake_mhd.outputs.set_up import SetUp
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -66,9 +68,11 @@ class SavedControl:
     hottest: float = 0.0
 
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
+#: The HDF5 group of the `PLAIN` data.
+DATA_GROUP = "firedrake_mhd_data"
 #: The name that ``CheckpointFile.load_mesh`` looks for unless it is given another.
 MESH_NAME = "firedrake_default"
 
@@ -86,6 +90,8 @@ NODAL = dict.fromkeys(STATES, COMPONENTS) | {"background": 6}
 #: Sets of scalar functions with the state's nodes. Their names may be any text, so the header lists
 #: those, and the functions are stored by number.
 NAMED = ("auxiliary", "tracers", "outer_fractions")
+#: What is kept as `packed` data.
+PLAIN = ("user_data", "particles")
 #: The fields that hold the rows of each cell's `Summary`.
 SUMMARY = ("least_entropy", "greatest_entropy", "spread", "noise", "jump")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
@@ -100,6 +106,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "relax_resolved": True,
             "limit_density_contrast": True,
             "damp_divergence": False,
+            "constraints": [],
         },
         "floors": {},
         "statistics": {
@@ -111,6 +118,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "powell_share": 1.0,
             "dual_energy_share": 0.0,
             "dual_energy_error": 0.0,
+            "source_energy": [],
         },
         "control": {
             "rate": 0.0,
@@ -133,14 +141,16 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
             "drift": 0.0,
             "linked_tracers": [],
             "dual_energy": False,
+            "constraints": [],
+            "has_own_flux": False,
         },
     }
 }
-ABSENT[5] = ABSENT[4] = ABSENT[3] = ABSENT[2] = ABSENT[1]
+ABSENT[6] = ABSENT[5] = ABSENT[4] = ABSENT[3] = ABSENT[2] = ABSENT[1]
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
-INTEGERS_PER_POINT, OVERHEAD = 36, 2**19
+INTEGERS_PER_POINT, OVERHEAD, DATASET_OVERHEAD = 36, 2**19, 2**10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -157,6 +167,8 @@ class Checkpoint:
         As the solver's attributes of the same names were.
     equilibrium
         The run's steady state, in the same form as `state`, or ``None``.
+    user_data
+        The solver's.
     """
 
     mesh: Any
@@ -187,6 +199,8 @@ class Checkpoint:
     tracers: Mapping[str, Function] = field(default_factory=dict)  #: ``ρc``, by name
     tracer_ranges: Sequence[Sequence[float]] = ()  #: the least and greatest ``c`` of each
     outer_fractions: Mapping[str, Function] = field(default_factory=dict)  #: in the far field
+    user_data: dict[str, Any] = field(default_factory=dict)
+    particles: Sequence[Mapping[str, Any]] = ()  #: what each set has `Particles.saved`
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
     as_loaded: Function | None = None  #: a copy of `state`, which tells how it has been altered
     origin: Stamp | None = None  #: of the file that it was loaded from
@@ -235,13 +249,17 @@ def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
     for kind in NAMED:
         settings[kind] = list(named := getattr(checkpoint, kind))
         saved |= {f"{kind}_{i}": (f, checkpoint.degree) for i, f in enumerate(named.values())}
+    blocks = {"user_data": packed_user_data(checkpoint.user_data, comm)}
+    blocks["particles"] = packed(checkpoint.particles, "particles") if comm.rank == 0 else []
     size = _size_bound(checkpoint.mesh, [function for function, _ in saved.values()])
+    size += comm.bcast(sum(b.nbytes + DATASET_OVERHEAD for each in blocks.values() for b in each))
     try:
         on_root(comm, lambda: partial.unlink(missing_ok=True))
         # Parallel HDF5 cannot recover from a write that fails on some ranks, so none is risked.
         require_room(target, size, comm)
         with naming_failures(target, size):
             _write_functions(partial, checkpoint.mesh, saved)
+            on_root(comm, lambda: _write_blocks(partial, blocks))
             release_unused(checkpoint.state.node_set.size)
             with shared_errors(comm):
                 flush(partial)
@@ -277,6 +295,7 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     if not is_whole:
         raise ValueError(_damage(source, "damaged: its data differ from those written"))
 
+    settings |= on_root(comm, lambda: _read_blocks(source))
     message, names, degree = None, settings.pop("functions"), settings["degree"]
     try:
         with shared_errors(comm), CheckpointFile(str(source), "r", comm=comm) as file:
@@ -386,6 +405,40 @@ def _load_function(
     stored = file.load_function(mesh, stored_name)
     function.dat.data_wo_with_halos[here] = stored.dat.data_ro_with_halos[there]
     return function
+
+
+# Plain data
+
+
+def packed_user_data(user_data: Any, comm: MPI.Comm) -> list[np.ndarray]:
+    """Or a ``ValueError`` on all ranks. Rank 0's is kept, with a warning if another's differs."""
+    with shared_errors(comm):
+        if not isinstance(user_data, dict):
+            raise ValueError(f"user_data must be a dict, not a {type(user_data).__name__}")
+        blocks = packed(user_data, "user_data")
+    if (
+        len(set(comm.allgather(sum(zlib.crc32(block.data) for block in blocks)))) > 1
+        and comm.rank == 0
+    ):
+        warnings.warn(
+            "user_data differs between ranks, and a checkpoint keeps rank 0's", stacklevel=1
+        )
+    return blocks
+
+
+def _write_blocks(path: Path, blocks: dict[str, list[np.ndarray]]) -> None:
+    with h5py.File(path, "r+", locking=False) as file:
+        for name, arrays in blocks.items():
+            for number, array in enumerate(arrays):
+                file[f"{DATA_GROUP}/{name}/{number}"] = array
+
+
+def _read_blocks(path: Path) -> dict[str, Any]:
+    with _reading(path) as file:
+        groups = {name: file[DATA_GROUP][name] for name in PLAIN if DATA_GROUP in file}
+        return {
+            name: unpacked([g[str(i)][()] for i in range(len(g))]) for name, g in groups.items()
+        }
 
 
 # The header

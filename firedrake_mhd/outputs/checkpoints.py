@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.checkpoint_file import packed_user_data
 from firedrake_mhd.outputs.shelf import Shelf, duplicate
 from firedrake_mhd.outputs.solution import Solution
 
@@ -33,6 +34,7 @@ class CheckpointOutput(FileOutput):
     def start(self, solver: Solution) -> None:
         """Forget the last write, since the state may have been altered after it."""
         super().start(solver)
+        packed_user_data(solver.user_data, solver.mesh.comm)  # so that no run ends in a refusal
         self.last_time = None
 
     def _clear_path(self, solver: Solution, shelf: Shelf) -> None:

@@ -1,14 +1,15 @@
 """A CSV file of integrals and extremes over time."""
 
-import csv
-import io
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from math import nan
+from numbers import Real
 from os import PathLike
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble, get_interpolator, interpolate
-from ufl import SpatialCoordinate, as_vector, dot, dx, sqrt
+from ufl import Form, SpatialCoordinate, as_vector, dot, dx, sqrt
+from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.spaces import (
     cell_dofs,
@@ -16,13 +17,12 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     owned_cell_count,
 )
-from firedrake_mhd.outputs.base import FileOutput
-from firedrake_mhd.outputs.rows import last_row, read_rows
-from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
-from firedrake_mhd.outputs.times import is_in_past
+from firedrake_mhd.outputs.table import TableOutput
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.runtime.files import append_text, on_root, replace_text
+from firedrake_mhd.physics.primitive import NOT_TEXT, describe, require_mesh
+from firedrake_mhd.runtime.arguments import require_arguments
+from firedrake_mhd.runtime.parallel import in_root_order
 
 COLUMNS = (
     "time",
@@ -41,42 +41,25 @@ COLUMNS = (
     "div_b",
     "filtered_share",
 )
-#: These come last, and are zero in the rows of a file from before they were written.
+#: These follow the others, and are zero in the rows of a file from before they were written.
 DUAL_ENERGY = ("dual_energy_share", "dual_energy_error")
 
 
 def columns_of(solver: Solution) -> list[str]:
-    """`COLUMNS`, then the tracers'. Their prefix keeps a spreadsheet from evaluating a name."""
+    """`COLUMNS`, then the tracers'."""
     spin = ["angular_momentum"] if solver.coordinates == "cylindrical" else []
     return [*COLUMNS, *spin, *(f"mass_{name}" for name in solver.tracers), *DUAL_ENERGY]
 
 
-def _header(columns: list[str]) -> str:
-    text = io.StringIO()
-    # With both characters in the line's end, a name that holds either is quoted.
-    csv.writer(text, lineterminator="\r\n").writerow(columns)
-    return text.getvalue().removesuffix("\r\n") + "\n"
-
-
-def _read(path: Path, columns: list[str]) -> list[list[str]]:
-    try:
-        return read_rows(path, columns)
-    except ValueError as error:
-        with suppress(ValueError):
-            rows = read_rows(path, columns[: -len(DUAL_ENERGY)])
-            return [row + ["0.0"] * len(DUAL_ENERGY) for row in rows]
-        raise error
-
-
-class HistoryOutput(FileOutput):
+class HistoryOutput(TableOutput):
     """A CSV file with a row for each time.
 
     The columns are ``time``, ``step``, ``dt``, ``mass``, ``momentum_x``, ``momentum_y``,
     ``momentum_z``, ``total_energy``, ``kinetic_energy``, ``magnetic_energy``, ``internal_energy``,
     ``min_density``, ``min_pressure``, ``div_b`` (``∫h|∇·B| / ∫|B|``) and ``filtered_share``.
     Then come ``angular_momentum`` in cylindrical coordinates, where the three momenta are those
-    along r, z and φ, and ``mass_<name>`` for each tracer. Last are ``dual_energy_share`` and
-    ``dual_energy_error``, as in the solver's ``statistics``.
+    along r, z and φ, and ``mass_<name>`` for each tracer. Then come ``dual_energy_share`` and
+    ``dual_energy_error``, as in the solver's ``statistics``, and last any `columns`.
 
     Parameters
     ----------
@@ -84,62 +67,73 @@ class HistoryOutput(FileOutput):
         The file. A solver that has taken steps continues it, and a new one starts it anew.
     every
         The interval in the simulation's time. ``None`` is after each step.
+    columns
+        More columns by name. Each is a UFL form, or a function of the solver that all ranks call
+        and that gives a number or a form. One that a continued file lacks is NaN in earlier rows.
     overwrite
         Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
 
-    each_step = True
-
     def __init__(
-        self, path: str | PathLike, *, every: float | None = None, overwrite: bool = False
+        self,
+        path: str | PathLike,
+        *,
+        every: float | None = None,
+        columns: Mapping[str, Form | Callable[[Solution], Any]] | None = None,
+        overwrite: bool = False,
     ) -> None:
         super().__init__(path, every=every, overwrite=overwrite)
+        if not isinstance(columns, Mapping | None):
+            raise ValueError(
+                f"columns must be a dict from names to forms or functions, not {columns!r}"
+            )
+        self._columns = {name: _checked(name, column) for name, column in (columns or {}).items()}
         self._diagnostics: Diagnostics | None = None
-        self._kept: list[list[str]] | None = None  # the file is left as it is, if None
-        self._loses_rows = False
 
-    def start(self, solver: Solution) -> None:
-        """Find the rows that precede the solver's time."""
-        super().start(solver)
-        self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
+    def _prepare(self, solver: Solution) -> tuple[Sequence[str], Mapping[str, float]]:
+        self._columns = in_root_order(solver.mesh.comm, self._columns, "columns")
+        names = columns_of(solver)
+        for name, column in self._columns.items():
+            if name.strip() in map(str.strip, names):
+                raise ValueError(
+                    f"columns cannot have the name {name!r}: the history has it already"
+                )
+            names.append(name)
+            _value(name, column, solver)
         if self._diagnostics is None or self._diagnostics.solver is not solver:
             self._diagnostics = Diagnostics(solver)
+        return names, dict.fromkeys(DUAL_ENERGY, 0.0) | dict.fromkeys(self._columns, nan)
 
-    def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
-        """Leave only those rows, in the form in which more will be added."""
-        kept, self._kept = self._kept, None
-        if kept is not None:
-            if self._loses_rows and not self._may_delete(solver):
-                shelf.keep(self.path)
-            rows = "".join(",".join(row) + "\n" for row in kept)
-            replace_text(self.path, _header(columns_of(solver)) + rows)
+    def _row(self, solver: Solution) -> Sequence[float]:
+        assert self._diagnostics is not None
+        own = [_value(name, column, solver) for name, column in self._columns.items()]
+        return self._diagnostics.row() + own
 
-    def write(self, solver: Solution) -> None:
-        """Append a row."""
-        assert self._diagnostics is not None, "start comes first"
-        self.make_way(solver, Shelf())
-        row = ",".join(map(repr, self._diagnostics.row()))
-        if solver.mesh.comm.rank == 0:
-            append_text(self.path, f"{row}\n")
 
-    def _read_past(self, solver: Solution) -> float | None:
-        """Note the rows to keep, and return the time of the last."""
-        self._kept, self._loses_rows = [], self.path.exists() and self.path.stat().st_size > 0
-        if not (solver.statistics.steps and self._loses_rows):
-            return None
-        # A loop of many short runs must not read the whole file for each.
-        if self._is_own(solver) and len(last := last_row(self.path)) >= len(COLUMNS):
-            with suppress(ValueError):  # there is only the header
-                time, self._kept = float(last[0]), None
-                return time
-        try:
-            rows = sorted(_read(self.path, columns_of(solver)), key=lambda row: float(row[0]))
-        except ValueError as error:
-            raise self._refusal(error) from None
-        self._require_no_other_run(solver, (float(row[0]) for row in rows))
-        self._kept = [row for row in rows if is_in_past(float(row[0]), solver)]
-        self._loses_rows = len(self._kept) < len(rows)
-        return float(self._kept[-1][0]) if self._kept else None
+def _checked(name: Any, column: Any) -> Any:
+    if not isinstance(name, str) or not name.strip() or NOT_TEXT.search(name):
+        raise ValueError(f"a name in columns must be text that is not blank, not {name!r}")
+    if isinstance(column, Expr) or not callable(column):
+        raise ValueError(
+            f"the column {name!r} must be a UFL form, such as solver.density * solver.dx, or a "
+            f"function of the solver, not {describe(column)}"
+        )
+    if not isinstance(column, Form):
+        require_arguments(column, "solver", f"the column {name!r}")
+    return column
+
+
+def _value(name: str, column: Any, solver: Solution) -> float:
+    value = column if isinstance(column, Form) else column(solver)
+    if isinstance(value, Form) and not value.arguments():
+        require_mesh(value, solver.mesh, f"the column {name!r}")
+        value = assemble(value)
+    if isinstance(value, np.ndarray | np.generic) and not value.shape:
+        value = value.item()
+    if not (isinstance(value, Real) or (isinstance(value, Constant) and not value.ufl_shape)):
+        found = "a form with a test function" if isinstance(value, Form) else describe(value)
+        raise ValueError(f"the column {name!r} must give a real number, not {found}")
+    return float(value)
 
 
 class Diagnostics:

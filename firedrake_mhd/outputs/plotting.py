@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.location import Cells
+from firedrake_mhd.outputs.drawn_lines import DrawnLines
 from firedrake_mhd.outputs.sampling import bin_centres, sample_grid
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -32,12 +33,19 @@ _STYLES = {
     "magnetic_field": ("|B|", "plasma"),
     "pressure": ("Pressure", "inferno"),
     "magnetic_pressure": ("Magnetic pressure", "plasma"),
+    "temperature": ("Temperature", "inferno"),
+    "beta": ("β", "cividis"),
+    "mach": ("Mach number", "cividis"),
+    "alfven_speed": ("Alfvén speed", "plasma"),
+    "vorticity": ("|∇×v|", "magma"),
     "current_density": ("|J|", "magma"),
     "div_b": ("∇·B", "RdBu_r"),
     "limiting": ("1 − f", "Greys"),
 }
 #: Fields that are nearly zero in most places, so that panels show them on a logarithmic scale.
 _SPARSE = ("div_b", "limiting")
+#: Those that are never negative at the nodes.
+_POSITIVE = ("density", "pressure", "magnetic_pressure", "temperature", "mach", "alfven_speed")
 #: The decades below its largest value that a logarithmic scale shows of such a field.
 _DECADES = 3
 
@@ -55,6 +63,8 @@ def plot(
     cmap: str | None = None,
     title: str | None = None,
     edges: bool = False,
+    field_lines: bool | int = False,
+    mirror: bool = False,
     points: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -77,12 +87,17 @@ def plot(
         A Matplotlib colour map, and a title. Named fields have their own.
     edges
         Whether to draw the cells of a 2D mesh.
+    field_lines
+        Whether to draw the lines of B over an image, or how many. In 2D they are contours of the
+        flux function, and in a slice of 3D those of the field's part in its plane.
+    mirror
+        Whether to draw an axisymmetric run on both sides of its axis.
     points
         Samples along the longest side. By default, two or more a node, up to 1600 in an image.
     ax
         Axes to draw into.
     """
-    picture = Picture(solver, field, (x, y, z), points)
+    picture = Picture(solver, field, (x, y, z), points, field_lines, mirror)
     if edges and (len(picture.axes) != 2 or solver.mesh.geometric_dimension != 2):
         raise ValueError("edges can only be drawn on an image of a 2D mesh")
     if ax is None:
@@ -94,6 +109,7 @@ def plot(
     ax.set_title(title if title is not None else picture.caption(log))
     if edges:
         lines = _edges(solver.mesh, picture.ranges)
+        lines += [line * [-1, 1] for line in lines if mirror]
         ax.add_collection(LineCollection(lines, colors="0.6", linewidths=0.4), autolim=False)
     if path is not None:
         save(ax.get_figure(root=True), path, solver.mesh.comm)
@@ -182,10 +198,17 @@ class Picture:
         field: str | Expr,
         view: tuple[View, View, View],
         points: int | None = None,
+        field_lines: bool | int = False,
+        mirror: bool = False,
     ) -> None:
         bounds = Cells(solver.mesh).bounds
         slices, ranges = _split_view(view, bounds)
         self.names, self.ranges = list(ranges), np.array(list(ranges.values()))
+        if mirror and (solver.coordinates != "cylindrical" or self.names[0] != "x"):
+            raise ValueError('mirror needs coordinates="cylindrical", and a picture along r')
+        self._sides = (-1, 1) if mirror else (1,)
+        self._span = (-self.ranges[0, 1], self.ranges[0, 1]) if mirror else tuple(self.ranges[0])
+        self._lines = DrawnLines(solver, slices, ranges, field_lines) if field_lines else None
         renamed = {"x": "r", "y": "z"} if solver.coordinates == "cylindrical" else {}
         self._labels = [renamed.get(name, name) for name in self.names]
         lengths = np.ptp(self.ranges, axis=1)
@@ -206,6 +229,7 @@ class Picture:
                 f"there is nothing to draw: the view misses the mesh, which is in {box}"
             )
         self.values, self.field = values, field if isinstance(field, str) else None
+        self.is_tracer = self.field in solver.tracers
         self.place = ", ".join(f"{n} = {at:.4g}" for n, at in {**slices, "t": solver.t}.items())
 
     def is_uniform(self) -> bool:
@@ -242,45 +266,55 @@ class Picture:
             box = {"facecolor": "white"}
             ax.text(0.5, 0.9, "zero everywhere", ha="center", bbox=box, transform=ax.transAxes)
         if len(self.axes) == 1:
-            ax.plot(self.axes[0], values, linewidth=1.2)
-            ax.set(xlim=self.ranges[0], yscale="log" if log else "linear")
+            colour = None
+            for side in self._sides:
+                (line,) = ax.plot(side * self.axes[0], values, linewidth=1.2, color=colour)
+                colour = line.get_color()
+            ax.set(xlim=self._span, yscale="log" if log else "linear")
             if limits is not None:
                 ax.set_ylim(lower, upper)
             return
         if cmap is None:
             cmap = self._style()[1]
             cmap = "magma" if log and self.field == "div_b" else cmap
-        image = ax.imshow(
-            values.T,
-            origin="lower",
-            extent=tuple(self.ranges.ravel()),
-            aspect="equal" if 1 / 10 <= self._aspect() <= 10 else "auto",
-            cmap=cmap,
-            norm=(LogNorm if log else Normalize)(lower, upper),
-        )
+        norm = (LogNorm if log else Normalize)(lower, upper)
+        for side in self._sides:
+            image = ax.imshow(
+                values.T,
+                origin="lower",
+                extent=(*side * self.ranges[0], *self.ranges[1]),
+                aspect="equal" if 1 / 10 <= self._aspect() <= 10 else "auto",
+                cmap=cmap,
+                norm=norm,
+            )
+            if self._lines:
+                self._lines.draw(ax, side)
+        ax.set(xlim=self._span, ylim=self.ranges[1])
         ax.set_ylabel(self._labels[1])
         ax.figure.colorbar(image, ax=ax)
 
     def _style(self) -> tuple[str, str]:
         # Matplotlib would read a tracer's name as mathematics between two dollar signs.
-        return _STYLES.get(self.field or "", ((self.field or "").replace("$", r"\$"), "viridis"))
+        plain = (self.field or "").replace("$", r"\$"), "viridis"
+        return plain if self.is_tracer else _STYLES.get(self.field or "", plain)
 
     def _aspect(self) -> float:
-        width, height = np.ptp(self.ranges, axis=1)
-        return height / width
+        return np.ptp(self.ranges[1]) / np.ptp(self._span)
 
 
 def value_range(pictures: Sequence[Picture], log: bool) -> tuple[float, float]:
     """A scale that suits all pictures of one field."""
     values = np.concatenate([p.values[np.isfinite(p.values)] for p in pictures])
-    field = pictures[0].field
+    field = None if pictures[0].is_tracer else pictures[0].field
+    if field == "beta" and (values > 0).any():  # which has no bound at a null
+        values = np.clip(values, *np.quantile(values[values > 0], [0.001, 0.98]))
     if log:
         values = np.abs(values[values != 0])
         upper = values.max() if len(values) else 1.0
         lower = upper / 10**_DECADES if field in _SPARSE or not len(values) else values.min()
         return min(lower, upper / 1.01), upper
     lower, upper = values.min(), values.max()
-    if field in ("density", "pressure", "magnetic_pressure"):
+    if field in _POSITIVE:
         lower = max(lower, 0)  # Anything less is an undershoot between nodes.
     if field == "div_b":
         lower, upper = min(lower, -upper), max(upper, -lower)

@@ -1,6 +1,6 @@
 """Turn a run into a `Checkpoint`, and that and the code which is given again into a run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,9 @@ from firedrake import Function
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated
 from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, SavedControl
-from firedrake_mhd.outputs.set_up import SetUp
+from firedrake_mhd.outputs.set_up import SetUp, name_of
+from firedrake_mhd.outputs.solution import Solution
+from firedrake_mhd.physics.constraints import EntropyFilter
 from firedrake_mhd.problem import Problem, choose_equations
 from firedrake_mhd.problem.initial import check_state
 from firedrake_mhd.splitting import Stepper
@@ -30,9 +32,10 @@ from firedrake_mhd.time_stepping.controller import Control
 STORED_AS = {"cfl_rate": "rate", "safety_factor": "caution", "decay_rate": "diffusion_rate"}
 
 
-def checkpoint_of(model: Model, stepper: Stepper, riemann: str, limiting: Function) -> Checkpoint:
+def checkpoint_of(solver: Solution, model: Model, riemann: str | Callable) -> Checkpoint:
     """Of a run whose ``Function``s are current. Collective."""
     problem, tracers, balancing = model.problem, model.tracers, model.well_balancing
+    stepper = solver.live_state.stepper
     d, cancelled = problem.discretisation, (balancing and balancing.cancelled) or {}
     control = {STORED_AS.get(k, k): v for k, v in asdict(stepper.controller.control).items()}
     if diffusion := stepper.backend.launcher(DiffusionLauncher):
@@ -47,11 +50,11 @@ def checkpoint_of(model: Model, stepper: Stepper, riemann: str, limiting: Functi
         t=stepper.t,
         degree=d.degree,
         gamma=float(problem.equations.eos.gamma),
-        riemann=riemann,
-        entropy_filter=problem.entropy_filter,
+        riemann=riemann if isinstance(riemann, str) else name_of(riemann),
+        entropy_filter=replace(problem.entropy_filter, constraints=()),
         floors=problem.floors,
         **dict(zip(SUMMARY, stepper.backend.store_summary(), strict=False)),
-        limiting=limiting,
+        limiting=solver.limiting,
         statistics=stepper.statistics,
         control=SavedControl(**control),
         last_step=stepper.last_step,
@@ -60,8 +63,35 @@ def checkpoint_of(model: Model, stepper: Stepper, riemann: str, limiting: Functi
         cancelled_diffusion=cancelled.get(DIFFUSION),
         surroundings=problem.far_field.state if problem.far_field else None,
         background=problem.background,
-        set_up=SetUp.of(model),
+        user_data=solver.user_data,
+        particles=[each.saved() for each in solver.particles],
+        set_up=SetUp.of(model, riemann),
     )
+
+
+def resumed_riemann(checkpoint: Checkpoint, given: str | Callable | None) -> str | Callable:
+    """The run's own, unless another is given."""
+    if given is None and checkpoint.set_up.has_own_flux:
+        raise ValueError(
+            f"the run that wrote this checkpoint had its own flux, {checkpoint.riemann}. Give it "
+            "again, as from_checkpoint(..., riemann=function), or name another"
+        )
+    return checkpoint.riemann if given is None else given
+
+
+def _resumed_filter(
+    checkpoint: Checkpoint, constraints: Sequence[Callable] | None
+) -> EntropyFilter:
+    resumed = replace(
+        checkpoint.entropy_filter, constraints=() if constraints is None else constraints
+    )
+    had, count = list(checkpoint.set_up.constraints), len(resumed.constraints)
+    if count < len(had) and (constraints is None or count):
+        raise ValueError(
+            f"the run that wrote this checkpoint had the constraints {had}. Give them all again, "
+            "as from_checkpoint(..., constraints=[...]), or drop them with constraints=[]"
+        )
+    return resumed
 
 
 def resumed_model(
@@ -70,19 +100,21 @@ def resumed_model(
     boundaries: Any,
     sources: Sequence[Source] | None,
     diffusion: Sequence[DiffusionTerm] | None,
+    constraints: Sequence[Callable] | None,
 ) -> Model:
     """With a warning of any source or diffusion that the run had, and has not been given."""
     saved, given = checkpoint.set_up, checked_sources(() if sources is None else sources)
     had_equilibrium = checkpoint.equilibrium is not None
     is_recorded = checkpoint.cancelled_sources is not None
     keeps = had_equilibrium and (is_recorded or saved.keeps_equilibrium(given))
-    equations = choose_equations(d, checkpoint.gamma, checkpoint.entropy_filter)
+    entropy_filter = _resumed_filter(checkpoint, constraints)
+    equations = choose_equations(d, checkpoint.gamma, entropy_filter)
     check_state(d, equations, checkpoint.state, "the checkpoint's state")
     try:
         model = build_model(
             d,
             equations,
-            checkpoint.entropy_filter,
+            entropy_filter,
             _start(d, checkpoint, keeps_equilibrium=keeps),
             boundaries=boundaries,
             sources=given,
@@ -102,12 +134,16 @@ def resumed_model(
     return model
 
 
-def resume_stepper(stepper: Stepper, checkpoint: Checkpoint) -> None:
+def resume_stepper(stepper: Stepper, model: Model, checkpoint: Checkpoint) -> None:
     """Give one that has started on the saved state what the run had learnt."""
     saved, controller = checkpoint.control, stepper.controller
     control = Control(**{k: getattr(saved, STORED_AS.get(k, k)) for k in vars(controller.control)})
     control.cfl_rate = max(control.cfl_rate, controller.control.cfl_rate)
-    controller.control, stepper.statistics = control, replace(checkpoint.statistics)
+    energies = dict(enumerate(checkpoint.statistics.source_energy))
+    places = checkpoint.set_up.match(model.sources.given if model.sources else ())
+    source_energy = tuple(0.0 if place is None else energies.get(place, 0.0) for place in places)
+    controller.control = control
+    stepper.statistics = replace(checkpoint.statistics, source_energy=source_energy)
     stepper.last_step = checkpoint.last_step
     if diffusion := stepper.backend.launcher(DiffusionLauncher):
         diffusion.extremes = np.array([saved.inverse_coldest, saved.hottest])

@@ -1,8 +1,4 @@
-"""Fields at points along a line or on a grid, as NumPy arrays that are the same on all ranks.
-
-A field is evaluated at the solution's nodes and interpolated between them, as the scheme does with
-its fluxes: between nodes, the pressure of the state itself can be far off, or negative.
-"""
+"""Fields at points along a line or on a grid, as NumPy arrays that are the same on all ranks."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,34 +6,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
-from ufl import as_ufl, as_vector, dot
-from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.location import Cells
-from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
-from firedrake_mhd.meshes.spaces import (
-    degree_of,
-    dofs_at,
-    interpolated,
-    nodal_space,
-)
+from firedrake_mhd.outputs.fields import field_expression
+from firedrake_mhd.outputs.nodal_field import NodalField
 from firedrake_mhd.outputs.solution import Solution
-from firedrake_mhd.physics.primitive import require_mesh
 
 __all__ = ["sample_grid", "sample_line"]
 
-#: The fields that can be asked for by name.
-FIELDS = {
-    "density": lambda solver: solver.density,
-    "velocity": lambda solver: solver.velocity,
-    "magnetic_field": lambda solver: solver.magnetic_field,
-    "pressure": lambda solver: solver.pressure,
-    "magnetic_pressure": lambda solver: dot(solver.magnetic_field, solver.magnetic_field) / 2,
-    "current_density": lambda solver: solver.current_density,
-    "div_b": lambda solver: solver.div_b,
-    "limiting": lambda solver: solver.limiting,
-}
 #: How many pairs of a cell and a point are worked on at once, which bounds the memory.
 _BATCH = 1 << 15
 
@@ -50,9 +27,8 @@ def sample_line(
     Parameters
     ----------
     field
-        A UFL expression of any shape, a tracer's name, or ``"density"``, ``"velocity"``,
-        ``"magnetic_field"``, ``"pressure"``, ``"magnetic_pressure"``, ``"current_density"``,
-        ``"div_b"`` or ``"limiting"``.
+        A UFL expression of any shape, a tracer's name, ``"magnetic_pressure"``, or the name of one
+        of the solver's fields, such as ``"density"``, ``"temperature"`` or ``"vorticity"``.
     start, end
         The first and last points. In 1D they may be numbers.
     points
@@ -163,10 +139,12 @@ def _sample(
     `begin` and `counts` are ``[cell, array axis]``, and `locate` takes indices to positions.
     """
     expression = field_expression(solver, field)
-    element, nodal = _nodal_values(solver, expression, cells)
+    sizes, evaluate = counts.prod(axis=1), NodalField(solver.live_state, expression)
+    reached = np.flatnonzero(sizes)
+    element, nodal = evaluate.element, np.ascontiguousarray(evaluate(reached).T)
+    begin, counts, sizes = begin[reached], counts[reached], sizes[reached]
     # The last column counts the cells that hold a point.
     totals = np.zeros((*shape, nodal.shape[2] + 1))
-    sizes = counts.prod(axis=1)
     ends = np.cumsum(sizes)
     for first in range(0, sizes.sum(), _BATCH):
         pairs = np.arange(first, min(first + _BATCH, ends[-1]))
@@ -175,7 +153,7 @@ def _sample(
         for axis in range(len(shape)):
             rest, offset = np.divmod(rest, counts[owners, axis])
             index.append(begin[owners, axis] + offset)
-        local = cells.pull_back(owners, locate(tuple(index)))
+        local = cells.pull_back(reached[owners], locate(tuple(index)))
         inside = ~np.isnan(local[:, 0])
         if inside.any():
             values = np.einsum("pn,pnc->pc", element.lagrange(local[inside]), nodal[owners[inside]])
@@ -184,35 +162,6 @@ def _sample(
     solver.mesh.comm.Allreduce(MPI.IN_PLACE, totals)
     with np.errstate(invalid="ignore"):
         return (totals[..., :-1] / totals[..., -1:]).reshape(shape + expression.ufl_shape)
-
-
-def field_expression(solver: Solution, field: Any) -> Expr:
-    """The UFL of a field that is given by name, or the checked UFL of any other."""
-    if isinstance(field, str) and field in solver.tracers:
-        return solver.tracers[field]
-    if isinstance(field, str) and field in FIELDS:
-        return FIELDS[field](solver)
-    if not isinstance(field, Expr | int | float) or extract_arguments(as_ufl(field)):
-        names = [*FIELDS, *solver.tracers]
-        raise ValueError(f"field must be a UFL expression or one of {names}, not {field!r}")
-    require_mesh(as_ufl(field), solver.mesh, "field")
-    return as_ufl(field)
-
-
-def _nodal_values(
-    solver: Solution, expression: Expr, cells: Cells
-) -> tuple[ReferenceCell, np.ndarray]:
-    """``[cell, node, component]``, at the state's degree, or that of a finer ingredient."""
-    mesh = solver.mesh
-    degree = max(
-        map(degree_of, [solver.state, mesh.coordinates, *extract_coefficients(expression)])
-    )
-    shape = expression.ufl_shape
-    components = [expression[i] for i in np.ndindex(shape)] if shape else [expression]
-    space = nodal_space(mesh, degree, len(components))
-    element = reference_cell(cells.dimension, cells.shape.simplex, degree)
-    data = interpolated(as_vector(components), space).dat.data_ro
-    return element, data.reshape(-1, len(components))[dofs_at(space, element.nodes)[: cells.count]]
 
 
 def _count(points: Any) -> int:

@@ -10,6 +10,7 @@ from typing import Any
 from firedrake_mhd.outputs.base import FileOutput, Output
 from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside
+from firedrake_mhd.outputs.particles import Particles
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import has_reached, is_multiple, next_multiple
@@ -28,7 +29,7 @@ class Schedule:
     Attributes
     ----------
     each_step
-        Whether some output is due after every step.
+        Once started: whether some output needs the solver's ``Function``s after every step.
     has_failed
         Whether an output has raised an error.
     is_alone
@@ -49,8 +50,7 @@ class Schedule:
         self._started: list[Output] = []
         self._cleared: list[FileOutput] = []  # those whose paths are now this run's
         self._due = [next_multiple(solver.t, output.every, solver.dt) for output in self._outputs]
-        self.each_step = any(map(_follows_each_step, self._outputs))
-        self.has_failed = self.is_alone = False
+        self.each_step = self.has_failed = self.is_alone = False
 
     def _check(self) -> None:
         timings = [(output.every, _follows_each_step(output)) for output in self._outputs]
@@ -78,7 +78,7 @@ class Schedule:
     def may_be_stopped(self) -> bool:
         """Whether the run may be meant to end early: by user code, or by a signal."""
         return any(
-            isinstance(output, CheckpointOutput) or not isinstance(output, FileOutput)
+            isinstance(output, CheckpointOutput) or not isinstance(output, FileOutput | Particles)
             for output in self._outputs
         )
 
@@ -102,6 +102,7 @@ class Schedule:
         """Prepare, put earlier results aside, and write the outputs that lack the present."""
         t = self._solver.t
         self.prepare()
+        self.each_step = any(_follows_each_step(o) and not o._is_live for o in self._outputs)  # noqa: SLF001
         self._make_way()
         for output in self._outputs:
             if t >= self._t_end or self._wants_start(output):
@@ -128,6 +129,11 @@ class Schedule:
         """The time at which a step must end."""
         due = min(self._due, default=inf)
         return self._t_end if has_reached(due, self._t_end, self._solver.dt) else due
+
+    def write_live(self) -> None:
+        """After a step that is no other output's turn."""
+        for output in filter(_follows_each_step, self._outputs):
+            self._write(output)
 
     def write_due(self) -> None:
         """Write the outputs whose time has come, after a step."""

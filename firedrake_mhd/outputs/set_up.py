@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from firedrake_mhd.terms.model import Model
 
 @dataclass(frozen=True)
 class SetUp:
-    """The names of a run's sources, boundaries and diffusion, which a file cannot hold as code.
+    """The names of a run's sources, boundaries, diffusion and constraints, which are code.
 
     Attributes
     ----------
@@ -36,20 +36,24 @@ class SetUp:
     drift: float = 0.0
     linked_tracers: Sequence[int] = ()
     dual_energy: bool = False
+    constraints: Sequence[str] = ()
+    has_own_flux: bool = False
 
     @classmethod
-    def of(cls, model: Model) -> "SetUp":
+    def of(cls, model: Model, riemann: str | Callable) -> "SetUp":
         """What a checkpoint of it records."""
         problem, diffusion, tracers = model.problem, model.diffusion, model.tracers
         return cls(
-            sources=[_name(source) for source in model.sources.given] if model.sources else [],
+            sources=[name_of(source) for source in model.sources.given] if model.sources else [],
             boundaries=_boundary_names(problem),
             has_open_sides=problem.far_field is not None,
-            diffusion=[_name(term) for term in diffusion.set_up.terms] if diffusion else [],
+            diffusion=[name_of(term) for term in diffusion.set_up.terms] if diffusion else [],
             coordinates=problem.discretisation.coordinates,
             drift=float(problem.equations.drift),
             linked_tracers=np.flatnonzero(tracers.ranges.is_linked).tolist() if tracers else [],
             dual_energy=problem.dual_energy,
+            constraints=[name_of(each) for each in problem.entropy_filter.constraints],
+            has_own_flux=callable(riemann),
         )
 
     def match(self, sources: Sequence[Any]) -> list[int | None]:
@@ -57,7 +61,7 @@ class SetUp:
         free = dict(enumerate(self.sources or ()))
         places: list[int | None] = []
         for source in sources:
-            places.append(next((i for i, name in free.items() if name == _name(source)), None))
+            places.append(next((i for i, name in free.items() if name == name_of(source)), None))
             free.pop(places[-1], None)  # type: ignore[arg-type]
         # A function may have been renamed, but Gravity cannot.
         renamed = (i for i, name in free.items() if name != "Gravity")
@@ -87,7 +91,7 @@ class SetUp:
 
     def warn_of_missing_diffusion(self, terms: Sequence[Any]) -> None:
         """Name the kinds of diffusion that the run had and the restart has not."""
-        if missing := sorted(set(self.diffusion) - set(map(_name, terms))):
+        if missing := sorted(set(self.diffusion) - set(map(name_of, terms))):
             warnings.warn(
                 f"the run that wrote this checkpoint had the diffusion {list(self.diffusion)}, and "
                 f"goes on without {missing}. Give it again, as "
@@ -117,7 +121,7 @@ class SetUp:
 def _boundary_names(problem: Problem) -> list[str]:
     def kind(condition: Any) -> str:
         is_reversed = getattr(condition, "reverses_field", False)
-        return _name(condition) + '(field="normal")' * is_reversed
+        return name_of(condition) + '(field="normal")' * is_reversed
 
     return [f"{kind(boundary.condition)} on {boundary.ids}" for boundary in problem.boundaries]
 
@@ -134,5 +138,6 @@ def _kinds(names: Sequence[str], labels: Sequence[str]) -> dict[str, str]:
     return kinds
 
 
-def _name(code: Any) -> str:
+def name_of(code: Any) -> str:
+    """That of a function, or of an object's class."""
     return getattr(code, "__name__", type(code).__name__)

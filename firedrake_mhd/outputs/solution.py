@@ -8,6 +8,7 @@ from firedrake import Function
 from ufl import Measure
 from ufl.core.expr import Expr
 
+from firedrake_mhd.outputs.live_state import LiveState
 from firedrake_mhd.outputs.own_files import OwnFiles
 from firedrake_mhd.time_stepping.statistics import Statistics
 
@@ -16,6 +17,8 @@ class Solution(Protocol):
     """The members of `MHDSolver` of the same names, without the means to advance it."""
 
     own_files: OwnFiles
+    live_state: LiveState
+    user_data: dict[str, Any]
 
     @property
     def mesh(self) -> Any: ...
@@ -45,6 +48,8 @@ class Solution(Protocol):
     def pressure(self) -> Expr: ...
     @property
     def current_density(self) -> Expr: ...
+    @property
+    def particles(self) -> list[Any]: ...
     @property
     def tracers(self) -> Mapping[str, Expr]: ...
     @property

@@ -3,7 +3,7 @@
 import re
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
 from os import PathLike
@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, nodal_space
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
-from firedrake_mhd.outputs.sampling import FIELDS, field_expression
+from firedrake_mhd.outputs.fields import FIELDS, by_name, field_expression
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
@@ -49,7 +49,7 @@ class VTKOutput(FileOutput):
         The interval in the simulation's time. ``None`` writes only the start and the end.
     fields
         More to write: names, and scalar, vector or tensor UFL expressions on the solver's mesh.
-        A value may also name a field, such as ``"current_density"``.
+        A value may also name a field, such as ``"current_density"``. A list of those will do.
     overwrite
         Whether to delete another run's results, instead of moving them to ``earlier-<n>``.
     """
@@ -59,15 +59,20 @@ class VTKOutput(FileOutput):
         path: str | PathLike,
         *,
         every: float | None = None,
-        fields: Mapping[str, Any] | None = None,
+        fields: Mapping[str, Any] | Sequence[str] | None = None,
         overwrite: bool = False,
     ) -> None:
         super().__init__(path, every=every, overwrite=overwrite)
         name = self.path.name
         if self.path.suffix != ".pvd" or not self.path.stem.strip(".") or NOT_XML.search(name):
             raise ValueError(f"path must name a .pvd file in printable characters, not {name!r}")
+        if isinstance(fields, list | tuple) and all(isinstance(name, str) for name in fields):
+            fields = {name: name for name in by_name(fields) if name not in STANDARD}
         if not isinstance(fields, Mapping | None):
-            raise ValueError(f"fields must be a dict from names to UFL expressions, not {fields!r}")
+            raise ValueError(
+                f"fields must be a dict from names to UFL expressions, or a list of names, "
+                f"not {fields!r}"
+            )
         self._fields = {name: _checked(name, value) for name, value in (fields or {}).items()}
         self._frame: Frame | None = None
         self._collection: Collection  # on rank 0, once started
@@ -146,6 +151,10 @@ def _checked(name: Any, value: Any) -> Expr | str:
         raise ValueError(f"fields cannot have the name {name!r}: {STANDARD} are always written")
     if isinstance(value, str) and value in FIELDS:
         return value
+    if isinstance(value, str):
+        raise ValueError(
+            f"the field {name!r} must be a UFL expression or one of {list(FIELDS)}, not {value!r}"
+        )
     try:
         expression = as_ufl(value)
         shape, has_free_indices = expression.ufl_shape, bool(expression.ufl_free_indices)

@@ -1,6 +1,7 @@
 """The constraints that the filter enforces, and the settings that choose them."""
 
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
 from numbers import Real
@@ -42,6 +43,9 @@ class EntropyFilter:
     damp_divergence
         Carry ``∇·B`` away and damp it, and use Powell's term only where positivity needs it.
         That term is not conservative, which makes oblique shocks wrong at any resolution.
+    constraints
+        Functions ``g(state)`` that return a UFL scalar. The filter keeps each ≥ 0 at the nodes of
+        every cell whose mean satisfies it.
     """
 
     density_floor: float | None = None
@@ -51,8 +55,13 @@ class EntropyFilter:
     relax_resolved: bool = True
     limit_density_contrast: bool = True
     damp_divergence: bool = True
+    constraints: Sequence[Callable[[State], Expr]] = ()
 
     def __post_init__(self) -> None:
+        given = self.constraints
+        if not isinstance(given, tuple | list) or not all(map(callable, given)):
+            raise ValueError(f"constraints must be a list of functions g(state), not {given!r}")
+        object.__setattr__(self, "constraints", tuple(given))
         for name in ("density_floor", "pressure_floor"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < inf):

@@ -15,7 +15,7 @@ from firedrake_mhd.physics.background import magnetic_stress
 from firedrake_mhd.physics.energies import Weights, omitted_change, shifted
 from firedrake_mhd.physics.equations import ENERGY, State, conserved
 from firedrake_mhd.physics.indicators import ramp
-from firedrake_mhd.physics.riemann import RiemannSolver
+from firedrake_mhd.physics.riemann import OwnRiemannSolver, RiemannSolver, flux_hll
 from firedrake_mhd.physics.system import IdealMHD
 
 #: A cell whose heat is over twice this share of its energy keeps E, and one under it need not.
@@ -84,7 +84,7 @@ def face_flux(
     background = left.background.field
     left, right = equations.riemann_states(left, right, normal)
     flux = left.with_vector(riemann(left, right, normal))
-    of_left, of_right = _carrying_speeds(riemann, left, right, normal)
+    of_left, of_right = carrying_speeds(riemann, left, right, normal)
     stress = 0.5 * sum((magnetic_stress(s.magnetic_field, normal) for s in (left, right)), zero(3))
     heat = of_left * left.heat + of_right * right.heat
     work = dot(left.velocity + right.velocity, flux.momentum - stress)
@@ -94,8 +94,10 @@ def face_flux(
     return Columns(stress, curl, of_left + of_right, heat, gas).vector
 
 
-def _carrying_speeds(riemann: RiemannSolver, left: State, right: State, normal: Expr) -> list[Expr]:
+def carrying_speeds(riemann: RiemannSolver, left: State, right: State, normal: Expr) -> list[Expr]:
     """The derivatives of the solver's flux of E by each side's E, at fixed pressures."""
+    if isinstance(riemann, OwnRiemannSolver) and not riemann.keeps_pressure_apart:
+        riemann = flux_hll  # its own would count the pressure's work as heat that is carried
     energies = [variable(side.energy) for side in (left, right)]
 
     def marked(side: State, energy: Expr) -> State:

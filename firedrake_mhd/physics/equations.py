@@ -104,6 +104,26 @@ class State(Variable):
         return self.pressure * (1 / (self.gamma - 1))
 
     @property
+    def temperature(self) -> Expr:
+        """``T = P/ρ``."""
+        return self.pressure * self.specific_volume
+
+    @property
+    def sound_speed(self) -> Expr:
+        """``(γP/ρ)^½``."""
+        return sqrt(self.gamma * self.temperature)
+
+    @property
+    def alfven_speed(self) -> Expr:
+        """``|B|/√ρ``."""
+        return sqrt(2 * self.magnetic_pressure * self.specific_volume)
+
+    @property
+    def beta(self) -> Expr:
+        """``2P/|B|²``. Without a field it is 1e30, since an infinity cannot be interpolated."""
+        return self.pressure / max_value(self.magnetic_pressure, 1e-30 * self.pressure)
+
+    @property
     def perturbation(self) -> Expr:
         """``b = B − B₀``."""
         return self.magnetic_field - self.background.field

@@ -31,7 +31,7 @@ class GLMMHD(IdealMHD):
     #: Whether ψ is left alone, and leaves the gas alone.
     rests: bool = False
 
-    auxiliary = ("cleaning",)
+    auxiliary, shares_normal_field = ("cleaning",), True
     #: The mesh's.
     dimension: ClassVar[int]
 

@@ -9,7 +9,7 @@ from ufl import as_vector, dot, max_value, min_value, sqrt
 from ufl.core.expr import Expr
 
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.riemann import RiemannSolver, flux_hllc, flux_hlld
+from firedrake_mhd.physics.riemann import RiemannSolver, resolves_contacts
 
 #: The weight of a cell's jump in its viscous speed. A Riemann solver that resolves the inner waves
 #: leaves their jumps standing, so under it the same flow has larger ones, which count for less.
@@ -81,7 +81,7 @@ def modal_indicator(finest: Expr, variation: Size, mean: State, degree: int) -> 
 
 def jump_weight_of(riemann: RiemannSolver) -> float:
     """That which goes with a solver."""
-    return SHARP_JUMP_WEIGHT if riemann in (flux_hllc, flux_hlld) else JUMP_WEIGHT
+    return SHARP_JUMP_WEIGHT if resolves_contacts(riemann) else JUMP_WEIGHT
 
 
 def unresolved_jump(jump: Expr, variation: Size, degree: int) -> Expr:

@@ -1,6 +1,8 @@
 """Approximate Riemann solvers. Each maps two states and a unit normal to a flux."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from ufl import And, conditional, dot, ge, gt, max_value, min_value, sqrt
 from ufl.core.expr import Expr
@@ -56,6 +58,32 @@ RIEMANN_SOLVERS: dict[str, RiemannSolver] = {
     "hllc": flux_hllc,
     "hlld": flux_hlld,
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnRiemannSolver(ABC):
+    """One from a user's script, and what the scheme has found out about it.
+
+    Attributes
+    ----------
+    resolves_contacts
+        Whether it leaves a contact at rest standing.
+    keeps_pressure_apart
+        Whether it takes each state's `pressure`, rather than finding one from E.
+    """
+
+    resolves_contacts: bool = False
+    keeps_pressure_apart: bool = True
+
+    @abstractmethod
+    def __call__(self, left: State, right: State, normal: Expr) -> Expr: ...
+
+
+def resolves_contacts(riemann: RiemannSolver) -> bool:
+    """Whether a solver leaves a contact at rest standing."""
+    if isinstance(riemann, OwnRiemannSolver):
+        return riemann.resolves_contacts
+    return riemann in (flux_hllc, flux_hlld)
 
 
 def with_normal_field(state: State, normal: Expr, value: Expr) -> State:

@@ -40,6 +40,8 @@ class IdealMHD:
     gas_size: ClassVar[int] = COMPONENTS
     #: Fields of the scheme's own, which start at zero and which users' code does not see.
     auxiliary: ClassVar[tuple[str, ...]] = ()
+    #: Whether a Riemann solver is given the same ``B·n`` on both sides.
+    shares_normal_field: ClassVar[bool] = False
 
     @property
     def size(self) -> int:

@@ -24,6 +24,7 @@ from firedrake_mhd.physics.system import IdealMHD
 from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.problem.expressions import Time
 from firedrake_mhd.problem.far_field import FarField
+from firedrake_mhd.problem.own_constraints import OwnConstraints
 
 
 class Limits(NamedTuple):
@@ -82,6 +83,8 @@ class Problem:
         Whether the user allows it.
     background
         The six components of a `Background` at the nodes, or ``None``.
+    constraints
+        Those of the `entropy_filter`, or ``None``.
     """
 
     discretisation: Discretisation
@@ -94,6 +97,7 @@ class Problem:
     is_steady: Constant | None
     dual_energy: bool = False
     background: Function | None = None
+    constraints: OwnConstraints | None = None
 
     @cached_property
     def space(self) -> Any:
@@ -114,6 +118,8 @@ class Problem:
             density_share=DENSITY_SHARE * settings.limit_density_contrast,
         )
         named = {constant.name: constant for constant in named_constants(self.equations)}
+        if self.constraints:
+            named |= self.constraints.traced.constants
         return named | {LIMITS.name: Constant([float(limit) for limit in limits])}
 
     @property

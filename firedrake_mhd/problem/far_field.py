@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import Function
 from ufl import Coefficient, JacobianInverse, as_vector, dot, sqrt, zero
 
-from firedrake_mhd.codegen.array_evaluation import evaluate
+from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.spaces import interpolated, nodal_space
@@ -164,7 +164,7 @@ class FarField:
         averaged = averaging(self._equations.state(as_vector(mean)), mean_heat)
         found = np.empty(given.shape)
         points = {columns: means.reshape(-1, self.width + 1)}
-        evaluate(averaged, points, found.reshape(-1, self.width))
+        ArrayFunction(averaged, points)(points, found.reshape(-1, self.width))
         return np.where(kinds == Outside.HELD, given, found)
 
     def _means(self, nodal: np.ndarray, faces: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from firedrake_mhd.problem.boundary_faces import assign_boundaries
 from firedrake_mhd.problem.expressions import Time
 from firedrake_mhd.problem.far_field import FarField
 from firedrake_mhd.problem.initial import choose_floors, initial_state, mean_drift
+from firedrake_mhd.problem.own_constraints import OwnConstraints
 from firedrake_mhd.terms.base import Term, reference_of
 from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp, checked_diffusion
 from firedrake_mhd.terms.diffusion.term import Diffusion
@@ -172,6 +173,7 @@ def build_model(
         is_steady=is_steady,
         dual_energy=bool(dual_energy),
         background=start.background,
+        constraints=OwnConstraints.of(entropy_filter.constraints),
     )
     check_walls(problem, start.t)
 

@@ -28,6 +28,8 @@ class Statistics:
     dual_energy_error
         By how much the total energy has changed in steps that had such cells, beyond what
         boundaries and sources gave.
+    source_energy
+        The energy that each entry of ``sources`` has added.
     """
 
     steps: int = 0
@@ -38,11 +40,18 @@ class Statistics:
     powell_share: float = 0.0
     dual_energy_share: float = 0.0
     dual_energy_error: float = 0.0
+    source_energy: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.source_energy = tuple(map(float, self.source_energy))
 
 
 def with_step(totals: Statistics, report: Sequence[float], cell_stages: int) -> Statistics:
-    """After one more accepted step, in which so many stages of single cells were computed."""
-    steps = totals.steps + 1
+    """After one more accepted step, in which so many stages of single cells were computed.
+
+    The energy that each source gave follows the `Report`.
+    """
+    steps, gains = totals.steps + 1, report[len(Report) :]
 
     def averaged(share: float, row: Report) -> float:
         return share + (report[row] / cell_stages - share) / steps
@@ -56,4 +65,5 @@ def with_step(totals: Statistics, report: Sequence[float], cell_stages: int) -> 
         powell_share=averaged(totals.powell_share, Report.POWELL),
         dual_energy_share=averaged(totals.dual_energy_share, Report.DUAL_ENERGY),
         dual_energy_error=totals.dual_energy_error + report[Report.ENERGY_ERROR],
+        source_energy=tuple(map(sum, zip(totals.source_energy, gains, strict=True))),
     )

@@ -23,8 +23,6 @@ from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.stage.energy import EnergyEquation
 from firedrake_mhd.terms.dual_energy.switches import switches_of
 
-VOLUMES = "volumes"
-
 
 class Budget:
     """A cell's `switches`, and the mean E that conservation `expects` of it."""
@@ -144,6 +142,6 @@ def return_shock_heat(cell: StageCell) -> None:
 
 def report_energy(cell: StageCell) -> None:
     """Of the final state: how far the cell has left E, and what energy it has gained by that."""
-    budget, volume = cell.noted(Budget), cell.k.cell_argument(VOLUMES, 1)[0]
+    budget, volume = cell.noted(Budget), cell.volume
     excess = cell.mean_of(lambda n: cell.state[n, ENERGY.start]) - budget.expects
     cell.left_total_energy, cell.energy_error = 1 - budget.switches.total, volume * excess

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-import numpy as np
 from firedrake import Function
 
 from firedrake_mhd.backends.fused import FusedBackend
@@ -18,7 +17,6 @@ from firedrake_mhd.stage.reference import PARTIAL_RATES
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.dual_energy.forms import PartialRates
 from firedrake_mhd.terms.dual_energy.operations import (
-    VOLUMES,
     PartialEnergies,
     cold_gas_speed,
     expect_rates,
@@ -91,12 +89,11 @@ class _SwitchLauncher(Launcher):
         """Make the arrays. The first launch is that for a register."""
         backend = self._backend
         device, layout, over_cells = backend.device, backend.layout, backend.scheme.over_cells
-        cells, d = CellLayout(layout, len(Measure)), backend.problem.discretisation
+        cells = CellLayout(layout, len(Measure))
         measures, shocks = (device.zeros(cells.size) for _ in range(2))
         switches = device.zeros(len(layout.cells) * len(Switches._fields))
-        is_live = np.arange(len(layout.cells)) < d.cell_count
-        volumes = device.array(d.masses().sum(axis=1)[layout.cells] * is_live)
-        backend.buffers |= {SWITCHES: switches, VOLUMES: volumes}
+        backend.buffers[SWITCHES] = switches
+        backend.add_volumes()
         neighbours = device.addresses(cells.neighbours)
 
         def measure(register: int) -> Launch:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from pymbolic.primitives import Comparison
-from ufl import conditional, gt, max_value
+from ufl import as_vector, conditional, gt, max_value
 from ufl.core.expr import Expr
 
-from firedrake_mhd.codegen.builder import MAX
+from firedrake_mhd.codegen.builder import MAX, SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.discretisation.cell import Nodal
 from firedrake_mhd.discretisation.records import Report, Stage, so_far
@@ -14,6 +14,7 @@ from firedrake_mhd.problem.expressions import smooth_at_zero
 from firedrake_mhd.problem.point_expression import PointExpression
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.terms.sources import stiffness
+from firedrake_mhd.terms.sources.budget import add_energies
 
 #: The names of the term, and of the array of whatever in it varies in space.
 SOURCES, FIELDS = "sources", "source_fields"
@@ -24,7 +25,7 @@ KINK, KINK_RATE = 1e-3, 100
 
 @dataclass(frozen=True)
 class SourceRule:
-    """The sum of the sources, and whether its value for the stage's input is given in an array."""
+    """`Sources.accounted`, and whether the sum for the stage's input is given in an array."""
 
     source: PointExpression
     is_given: bool
@@ -41,8 +42,14 @@ class AddSources:
         sources = CellSources(cell, self.rule)
         if self.reports_rate:
             sources.report_rate(cell.current.__getitem__)
-        with cell.k.each(cell.nodes) as n:
-            cell.add(n, sources.residual.taken_from(n, sources.of_input(n)))
+        k, powers = cell.k, cell.k.reduction(SUM, sources.count)
+        with k.each(cell.nodes) as n:
+            rate = sources.residual.taken_from(n, sources.of_input(n))
+            k.accumulate(
+                {powers: cell.geometry.weight(n) * sources.powers(n, cell.current[n])},
+                also={cell.state[n]: cell.state[n] + cell.step * rate},
+            )
+        add_energies(cell, cell.step * powers)
 
 
 class CellSources:
@@ -52,7 +59,7 @@ class CellSources:
         self.cell, self._source, count = cell, rule.source, rule.source.field_count
         self.residual, cell.force = cell.residual(SOURCES), self.of_input
         self._given = cell.nodal_argument(SOURCES) if rule.is_given else None
-        self._fields = None
+        self._fields, self.count = None, len(rule.source.expression) - cell.size
         if count:
             self._fields = cell.k.cell_argument(FIELDS, cell.nodes * count).view(0, count)
 
@@ -62,7 +69,15 @@ class CellSources:
 
     def at(self, n: Scalar, state: Expr, delay: Expr | None = None) -> Expr:
         """For some state at a node, a `delay` after the time of the stage's input."""
-        return self._source(state, fields=self._fields[n] if self._fields else None, delay=delay)
+        return as_vector(self._values(n, state, delay)[: self.cell.size])
+
+    def powers(self, n: Scalar, state: Expr, delay: Expr | None = None) -> Expr:
+        """Likewise each source's rate of E."""
+        return as_vector(self._values(n, state, delay)[self.cell.size :])
+
+    def _values(self, n: Scalar, state: Expr, delay: Expr | None) -> list[Expr]:
+        fields = self._fields[n] if self._fields else None
+        return list(self._source(state, fields=fields, delay=delay))
 
     def report_rate(self, state: Nodal) -> None:
         """Say how fast the sources act on a state. The last stage sees nothing new."""

@@ -28,15 +28,17 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.records import Failure, Stage
 from firedrake_mhd.physics.constraints import ROUND_OFF
-from firedrake_mhd.physics.equations import State, conserved
+from firedrake_mhd.physics.equations import ENERGY, State, conserved
 from firedrake_mhd.problem.expressions import smooth_at_zero
 from firedrake_mhd.stage.cell import StageCell
 from firedrake_mhd.terms.sources import stiffness
+from firedrake_mhd.terms.sources.budget import PathBudget
 from firedrake_mhd.terms.sources.explicit import CellSources, SourceRule
 from firedrake_mhd.terms.sources.gravity import Gravity
 
 #: The arrays of what the sources have changed so far in the step, and of the explicit force.
 GAINS, ACCELERATION = "source_gains", "acceleration"
+ROW = ENERGY.start
 #: The first-order error allowed in a local step, beside the state or, if that is less, its change.
 TOLERANCE = 3e-4
 #: After so many refused local steps a node is sliding along a jump of the source, such as a floor
@@ -76,6 +78,7 @@ class SubCycling:
         self.k, self._stage, self._start, self._state = cell.k, cell.stage, cell.start, cell.state
         rows = self.k.cell_argument(ACCELERATION, 3 * cell.nodes, written=True)
         self._acceleration, self._lost = rows.view(0, 3), cell.failure_flag(Failure.SOURCE)
+        self._budget = PathBudget(cell, sources.count)
 
     def advance_force(self) -> None:
         """Take an explicit step of as much of the sources' force as balances that of the fluxes.
@@ -93,6 +96,9 @@ class SubCycling:
             k.set(self._acceleration[n], given.specific_volume * as_vector(list(parts)))
         with k.each(cell.nodes) as n:
             cell.add(n, self._explicit(n, cell.current[n]))
+        self._budget.add(
+            lambda n: step * (self._explicit(n, cell.current[n]) + self._residual.at(n))[ROW]
+        )
 
     def finish(self) -> None:
         """Follow the rest of the sources."""
@@ -121,6 +127,8 @@ class SubCycling:
             before = stage[Stage.ELAPSED.value]
             return lambda u, t: self._followed(n, u, t - before) - residual(n) + forcing
 
+        self._budget.begin_path()
+        self._budget.add(lambda n: -variables.conserved(n, state[n])[ROW])
         waiting = k.reduction(MAX)
         with k.repeat(MOST_STEPS):
             k.restart(waiting)
@@ -139,6 +147,8 @@ class SubCycling:
             stored = {gains[n]: change - others[n], state[n]: start(n) + change}
             k.accumulate({lost: conditional(is_lost, 1.0, 0.0)}, also=stored)
         k.set(self._lost, lost)
+        self._budget.add(lambda n: variables.conserved(n, state[n])[ROW])
+        self._budget.share_out()
 
     def _followed(self, n: Scalar, vector: Expr, delay: Expr) -> Expr:
         u = self.cell.variables.conserved(n, vector)
@@ -187,8 +197,11 @@ class SubCycling:
         refused = And(running, Not(le(error, 1)))
         starts_sliding = And(refused, And(ge(refusals, SLIDING - 1), lt(refusals, SLIDING)))
         skipped = conditional(starts_sliding, left / span, 0.0) * others
+        ends = (u, delay), (u + change, delay + step), (u + rough, delay + step)
+        powers = [self._sources.powers(n, state_of(vector).vector, at) for vector, at in ends]
         k.update(
-            {
+            self._budget.along(n, kept, step, powers)
+            | {
                 moved: moved + conditional(kept, change, skipped),
                 left: conditional(kept, left - step, left),
                 wanted: step * min_value(max_value(0.8 / sqrt(sqrt(error + 1e-8)), 0.1), 4),

@@ -10,13 +10,14 @@ from ufl.core.expr import Expr
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launch, Launcher
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.physics.equations import State
-from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.physics.equations import ENERGY, State
+from firedrake_mhd.physics.system import IdealMHD, joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.expressions import PointFunction, Time
 from firedrake_mhd.runtime.arguments import require_arguments
 from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.terms.base import Term
+from firedrake_mhd.terms.sources.budget import ENERGIES
 from firedrake_mhd.terms.sources.explicit import FIELDS, SOURCES, AddSources, SourceRule
 from firedrake_mhd.terms.sources.gravity import Gravity, Source
 from firedrake_mhd.terms.sources.sub_cycling import (
@@ -43,6 +44,8 @@ class Sources(Term):
     ----------
     total
         Their sum.
+    accounted
+        The same, followed by each one's rate of E.
     by_name
         The sum of those that give the rates of mass fractions by name, or ``None``.
     """
@@ -55,19 +58,21 @@ class Sources(Term):
         self.given, self._d, self._equations, self._time = tuple(given), d, equations, time
         self._are_named: set[int] = set()
         self.total = self.sum_of(range(len(given)))
+        self.accounted = self.sum_of(range(len(given)), with_energies=True)
         self.by_name = self.sum_of(sorted(self._are_named)) if self._are_named else None
 
-    def sum_of(self, numbers: Sequence[int]) -> PointFunction:
+    def sum_of(self, numbers: Sequence[int], *, with_energies: bool = False) -> PointFunction:
         """Some of them, by their places in the user's list."""
 
         def total(state: State, _: Expr, evolved: Expr) -> Expr:
-            first, *others = (self._rate(number, state, evolved) for number in numbers)
-            return sum(others, start=first)
+            rates = [self._rate(number, state, evolved) for number in numbers]
+            summed = sum(rates[1:], start=rates[0])
+            return joined(summed, [r[ENERGY.start] for r in rates]) if with_energies else summed
 
         return PointFunction(total, self._d, self._equations, "a source", "source")
 
     def additions(self, variant: Variant) -> Additions:
-        source = self.total.frozen
+        source = self.accounted.frozen
         rule = SourceRule(source, is_given=variant.assembled)
         if variant.sub_cycles:
             return Additions(rates=(AddBalancedForce(rule),), stiff_rates=(sub_cycle_sources,))
@@ -92,8 +97,12 @@ class Sources(Term):
 class _SourceLauncher(Launcher):
     def __init__(self, sources: Sources, backend: FusedBackend) -> None:
         self._sources, self._backend = sources, backend
-        backend.buffers |= sources.total.constants
-        if sources.total.field_count:
+        count, device = len(sources.given), backend.device
+        energies = device.zeros(len(backend.layout.cells) * count)
+        self._sum_energies = device.reducer(energies, count, 0)
+        backend.buffers |= sources.accounted.constants | {ENERGIES: energies}
+        backend.add_volumes()
+        if sources.accounted.field_count:
             self._fill_fields()
         if backend.assembles:
             self._input = Function(backend.problem.space)
@@ -101,7 +110,7 @@ class _SourceLauncher(Launcher):
             backend.add_nodal_buffer(SOURCES)
 
     def read_fields(self) -> None:
-        if self._sources.total.can_change:
+        if self._sources.accounted.can_change:
             self._fill_fields()
 
     def before_cells(self, variant: Variant, source: int) -> Sequence[Launch]:
@@ -110,11 +119,14 @@ class _SourceLauncher(Launcher):
             self._backend.add_nodal_buffer(ACCELERATION, 3)
         return [partial(self._assemble, source)] if variant.assembled else []
 
+    def energy_gains(self) -> Sequence[float]:
+        return self._sum_energies().tolist()
+
     def _assemble(self, register: int) -> None:
         self._backend.unpack(register, self._input)
         self._backend.write_nodal(SOURCES, self._rate())
 
     def _fill_fields(self) -> None:
         backend, d = self._backend, self._backend.problem.discretisation
-        values = self._sources.total.field_values(d.degree, d.cell.nodes, backend.layout.cells)
+        values = self._sources.accounted.field_values(d.degree, d.cell.nodes, backend.layout.cells)
         backend.device.refill(backend.buffers, FIELDS, values)

@@ -56,6 +56,8 @@ class TracerTerm(Term):
     ----------
     fractions
         Each tracer's ``c``, as a UFL expression that writing to the state does not change.
+    carrier
+        The density that the masses go with.
     outside
         Each c in the far field.
     """
@@ -66,8 +68,8 @@ class TracerTerm(Term):
         self.masses = {name: mass.copy(deepcopy=True) for name, mass in data.masses.items()}
         self.fields, self.ranges = tuple(self.masses.values()), ranges
         self._state, self._made = state, made
-        self._carrier = Function(self.fields[0].function_space())
-        self.fractions = Tracers({name: f / self._carrier for name, f in self.masses.items()})
+        self.carrier = Function(self.fields[0].function_space())
+        self.fractions = Tracers({name: f / self.carrier for name, f in self.masses.items()})
         self.after_store()
         self._note_sources()
         self.outside = data.outside or self._frozen_fractions()
@@ -79,7 +81,7 @@ class TracerTerm(Term):
         return TracerLauncher(self.ranges, backend)
 
     def after_store(self) -> None:
-        self._carrier.dat.data_wo[:] = self._state.dat.data_ro[:, 0]
+        self.carrier.dat.data_wo[:] = self._state.dat.data_ro[:, 0]
 
     def before_load(self) -> None:
         self._keep_fractions()
@@ -87,19 +89,19 @@ class TracerTerm(Term):
 
     def _frozen_fractions(self) -> dict[str, Function]:
         """The `fractions` as they are now."""
-        space = self._carrier.function_space()
+        space = self.carrier.function_space()
         return {name: interpolated(c, space) for name, c in self.fractions.items()}
 
     def reached_ranges(self) -> np.ndarray:
         """``[tracer, end]``: the given ranges, and how far a source has gone beyond. Collective."""
         values = [c.dat.data_ro for c in self._frozen_fractions().values()]
         highest = np.array([[(s * c).max(initial=-np.inf) for s in (-1, 1)] for c in values])
-        self._carrier.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
+        self.carrier.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
         return self.ranges.reached(highest * [-1, 1])
 
     def _keep_fractions(self) -> None:
         """Where user code has changed the density, change each tracer's mass with it."""
-        old, new = self._carrier.dat.data, self._state.dat.data_ro[:, 0]
+        old, new = self.carrier.dat.data, self._state.dat.data_ro[:, 0]
         # A density that is about to be refused must not cost the fractions.
         changed = (new != old) & np.isfinite(new) & (new > 0)
         arrays = [mass.dat.data for mass in self.fields]

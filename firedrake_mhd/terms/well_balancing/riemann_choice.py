@@ -1,17 +1,22 @@
 """The Riemann solver that an equilibrium with jumps needs."""
 
+import warnings
+
 import numpy as np
 from firedrake import Function
 
 from firedrake_mhd.meshes.spaces import interpolated
 from firedrake_mhd.physics.equations import FIELD, MOMENTUM, conserved
+from firedrake_mhd.physics.riemann import RiemannSolver, resolves_contacts
 from firedrake_mhd.problem import Problem
 
 #: A jump between cells that is this share of ρ, or of √(P/ρ) in v or B/√ρ, must not be smeared.
 JUMP = 0.5
 
 
-def riemann_for(problem: Problem, equilibrium: Function, chosen: str) -> str:
+def riemann_for(
+    problem: Problem, equilibrium: Function, chosen: str | RiemannSolver, flux: RiemannSolver
+) -> str | RiemannSolver:
     """The user's choice, or one that lets the equilibrium's jumps between cells stand.
 
     Cancelling a solver's smearing of a jump is unstable, since that changes with the least
@@ -28,5 +33,13 @@ def riemann_for(problem: Problem, equilibrium: Function, chosen: str) -> str:
     contact = np.maximum((jumps[..., 0] / density) ** 2, density * motion / pressure)
     for name, squares in ("hlld", field / pressure), ("hllc", contact):
         if d.degree and d.comm.allreduce(int((squares > JUMP**2).any())):
-            return name
+            if isinstance(chosen, str):
+                return name
+            if d.comm.rank == 0 and not resolves_contacts(flux):
+                warnings.warn(
+                    "the equilibrium jumps between cells, and your riemann smears such jumps. "
+                    f'That is unstable: use riemann="{name}"',
+                    stacklevel=4,
+                )
+            break
     return chosen

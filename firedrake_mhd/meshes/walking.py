@@ -1,0 +1,124 @@
+"""Follow moving points from cell to cell, across periodic sides and ranks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.location import TOLERANCE, Cells
+from firedrake_mhd.meshes.monomials import Monomials
+from firedrake_mhd.meshes.search import holding_pairs
+from firedrake_mhd.meshes.spaces import values_at
+
+#: What stands for the cell of a point that is outside the mesh, and for a wall behind a face.
+OUTSIDE, WALL = -1, -2
+#: A point that has crossed so many faces in one move is going round a vertex of curved cells.
+MOST_CROSSINGS = 32
+
+
+class Places(NamedTuple):
+    """Points, which every rank knows alike but for `local`."""
+
+    cells: np.ndarray  #: by their numbers over all ranks
+    positions: np.ndarray  #: ``[axis, point]``, or NaN outside
+    local: np.ndarray  #: the reference coordinates, where this rank owns the cell
+
+
+class Walker:
+    """The neighbour walk of Löhner and Ambrosiano (1990). All ranks call each method together.
+
+    Parameters
+    ----------
+    walls
+        ``[cell, face]``: those that hold a point back, where others let it leave.
+
+    Attributes
+    ----------
+    periods
+        ``[period, axis]``: the shifts across periodic sides.
+    """
+
+    def __init__(self, d: Discretisation, cells: Cells, walls: np.ndarray | None = None) -> None:
+        self._cells, self._comm, around = cells, d.comm, d.connectivity
+        self._first, self._count = d.comm.scan(d.cell_count) - d.cell_count, d.cell_count
+        numbers = Function(d.cell_space)
+        numbers.dat.data_wo[d.cell_dofs[: self._count]] = self._first + np.arange(self._count)
+        behind = numbers.dat.data_ro_with_halos[d.cell_dofs[around.neighbour]].astype(int)
+        self._behind = np.where(around.on_boundary, OUTSIDE, behind)
+        if walls is not None:
+            self._behind[walls] = WALL
+        centres = values_at(d.mesh.coordinates, d.cell.face_centres)
+        shifts = centres[around.neighbour, around.neighbour_face] - centres[: self._count]
+        sizes = np.ptp(cells.bounds, axis=1)
+        wraps = (abs(shifts) > 1e-6 * sizes).any(axis=2) & ~around.on_boundary
+        self._shifts = shifts * wraps[:, :, None]
+        found = np.vstack(d.comm.allgather(shifts[wraps]))
+        self.periods = found[np.unique((found / sizes).round(6), axis=0, return_index=True)[1]]
+
+    def find(self, positions: np.ndarray) -> Places:
+        """Of ``[axis, point]``. The choice between the cells at a face is the same on any ranks."""
+        cells, count = self._cells, positions.shape[1]
+        scores = (cells.lower + cells.upper) @ np.sqrt([2, 3, 5])[: len(positions)]
+        best, owners = np.full(count, -np.inf), np.full(count, OUTSIDE)
+        holders, points, _ = holding_pairs(cells, positions.T)
+        np.maximum.at(best, points, scores[holders])
+        self._comm.Allreduce(MPI.IN_PLACE, best, op=MPI.MAX)
+        is_best = scores[holders] == best[points]
+        owners[points[is_best]] = self._first + holders[is_best]
+        self._comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MAX)
+        return self.move(owners, positions)
+
+    def move(self, near: np.ndarray, positions: np.ndarray) -> Places:
+        """Of positions that are close to some cells."""
+        places = Places(near.copy(), positions.copy(), np.empty_like(positions))
+        moving = self._own(places.cells)
+        for crossings in range(MOST_CROSSINGS + 1):
+            found = self._cross_one_face(places, moving)
+            ranks = self._comm.allgather(found) if self._comm.size > 1 else [found]
+            moved, cells, arrivals = (np.hstack(part) for part in zip(*ranks, strict=True))
+            if not len(moved) or crossings == MOST_CROSSINGS:
+                break
+            places.cells[moved], places.positions[:, moved] = cells, arrivals
+            moving = moved[self._own(cells)]
+        places.positions[:, places.cells == OUTSIDE] = np.nan
+        return places
+
+    def values(
+        self, places: Places, basis: Monomials, coefficients: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """``[component, point]``, given ``[component, monomial, cell]`` for any own cells."""
+        own = self._own(places.cells)
+        found = basis.evaluate(coefficients(places.cells[own] - self._first), places.local[:, own])
+        if len(own) == len(places.cells) and self._comm.size == 1:
+            return found
+        values = np.zeros((len(found), len(places.cells)))
+        values[:, own] = found
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        values[:, places.cells == OUTSIDE] = np.nan
+        return values
+
+    def _own(self, cells: np.ndarray) -> np.ndarray:
+        return np.flatnonzero((cells >= self._first) & (cells < self._first + self._count))
+
+    def _cross_one_face(self, places: Places, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Fill in `local`. Returns the points that are beyond a face, and where they go."""
+        geometry, cells = self._cells, places.cells[points] - self._first
+        local, _ = geometry.reference_points(cells, places.positions.take(points, axis=1))
+        places.local[:, points] = local
+        excess = geometry.beyond_faces(local)
+        out = np.flatnonzero(excess.max(axis=0) > TOLERANCE)
+        points, cells, excess, local = points[out], cells[out], excess[:, out], local[:, out]
+        # At a corner, a point that is beyond a boundary may yet be in a neighbour.
+        has_neighbour = (self._behind[cells].T >= 0) & (excess > TOLERANCE)
+        faces = np.where(has_neighbour, 1 + excess, np.minimum(excess, 1)).argmax(axis=0)
+        behind = self._behind[cells, faces]
+        arrivals = places.positions[:, points] + self._shifts[cells, faces].T
+        if len(held := np.flatnonzero(behind == WALL)):
+            normals = geometry.shape.face_normals[faces[held]].T
+            back = excess[faces[held], held] * normals / (normals * normals).sum(axis=0)
+            arrivals[:, held] = geometry.mapped(cells[held], local[:, held] - back)
+            behind[held] = self._first + cells[held]
+        return points, behind, arrivals

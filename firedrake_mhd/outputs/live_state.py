@@ -1,0 +1,63 @@
+"""Read a few cells of a run as it goes, without copying its whole state out of the back end."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+from firedrake_mhd.meshes.location import Cells
+from firedrake_mhd.meshes.walking import Walker
+from firedrake_mhd.physics.shock_viscosity import Side
+from firedrake_mhd.splitting import Stepper
+from firedrake_mhd.terms.model import Model
+
+
+class LiveState:
+    """The evolved ``Function``s as they are now: their own values, or else the back end's.
+
+    Attributes
+    ----------
+    published_steps
+        The number of steps at which they were last brought up to date.
+    first_columns
+        For each, the place of its first component among all that are evolved.
+    recent
+        What `sample_points` keeps from call to call.
+    """
+
+    def __init__(self, model: Model, stepper: Stepper) -> None:
+        self.stepper, self.discretisation = stepper, model.problem.discretisation
+        self.published_steps = stepper.statistics.steps
+        sizes = np.cumsum([0, *(f.function_space().value_size for f in model.evolved)])
+        self.first_columns = dict(zip(model.evolved, sizes.tolist(), strict=False))
+        if model.tracers:
+            self.first_columns[model.tracers.carrier] = 0
+        self.recent: dict[Any, Any] = {}
+
+    def read(self, function: Function, columns: Sequence[int], cells: np.ndarray) -> np.ndarray:
+        """``[column, node, cell]``, for some of this rank's cells."""
+        if self.published_steps != self.stepper.statistics.steps:
+            wanted = self.first_columns[function] + np.array(columns, dtype=int)
+            return self.stepper.backend.read_cells(wanted, cells)
+        data = function.dat.data_ro.reshape(-1, function.function_space().value_size)
+        return data[self.discretisation.dofs[cells]].T[list(columns)]
+
+    @cached_property
+    def cells(self) -> Cells:
+        """Where they are. All ranks must first ask together, as for the walkers."""
+        return Cells(self.discretisation.mesh)
+
+    @cached_property
+    def walker(self) -> Walker:
+        """For points that stop at any boundary."""
+        return Walker(self.discretisation, self.cells)
+
+    @cached_property
+    def walled_walker(self) -> Walker:
+        """For points that leave only where the gas can."""
+        walls = np.zeros_like(self.discretisation.connectivity.on_boundary)
+        for boundary in self.stepper.backend.problem.boundaries:
+            walls[boundary.faces] = Side.of(boundary.condition) != Side.OPEN
+        return Walker(self.discretisation, self.cells, walls)
