@@ -49,11 +49,11 @@ class Constants:
 @dataclass(frozen=True)
 class SwitchConstants:
     warm: float = 0.05
-    compression: float = 0.02
+    compression: float = 0.015
     roughness: float = 0.008
     weakest_shock: float = 0.05
     strongest_shock: float = 3
-    dissipation: float = 0.3
+    dissipation: float = 0.25
 
 
 def dot(a, b):

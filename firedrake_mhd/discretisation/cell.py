@@ -107,6 +107,19 @@ class Cell:
         """The state outside a face point."""
         return self.k.strided(self.register, self.outer[j], self.size)
 
+    def prefetch_nodes(self, j: Scalar, *arrays: Array) -> None:
+        """Ask for a face point's share of some arrays that have all components at each node."""
+        share = -(-self.nodes // self.reference.face_point_count)
+        for array in arrays:
+            self.k.prefetch(array.view(0, share * self.size)[j])
+
+    def prefetch_next_batch(self, j: Scalar) -> None:
+        """Likewise of what that will read. Its rows and its addresses follow this batch's."""
+        self.prefetch_nodes(j, self.own.view(self.register_rows))
+        reference = self.reference
+        self.k.prefetch(self.behind(j + reference.face_point_count + reference.face_count))
+        self.geometry.prefetch(j)
+
     def weak_divergence(
         self,
         flux: Callable[[State, Expr], Expr],

@@ -21,16 +21,16 @@ from firedrake_mhd.physics.system import IdealMHD
 #: A cell whose heat is over twice this share of its energy keeps E, and one under it need not.
 WARM = 0.05
 #: A shock compresses the gas across a cell by over this Mach number, and surely by over twice that.
-COMPRESSION = 0.02
+COMPRESSION = 0.015
 #: Likewise its roughness, as a share of the jump in density that a shock of its strength makes.
 ROUGHNESS = 0.008
 #: That jump counts as at least the first of these, or the errors of weak waves would pass for
 #: shocks. The second is the most that a shock makes.
 WEAKEST_SHOCK, STRONGEST_SHOCK = 0.05, 3
 #: Jumps j dissipate as much as a shock of ``(c j²)^⅓`` would. This share of that is no compression.
-DISSIPATION = 0.3
+DISSIPATION = 0.25
 #: The weight of the `cold_noise_speed`.
-NOISE_DAMPING = 13.5
+NOISE_DAMPING = 27
 
 
 class Columns(NamedTuple):
@@ -241,6 +241,7 @@ def cold_noise_speed(finest: Expr, variance: Expr, scale: Expr, degree: int) -> 
     """A viscous speed for the gas, given the mean squares of ρ's `finest` modes and of them all.
 
     The field's errors stir up noise at the Alfvén speed, and sound is too slow to carry it off.
+    At degree 1 the finest modes are all there is.
     """
     whole = max_value(variance, finest)  # in a uniform gas, both are round-off
-    return NOISE_DAMPING * (degree - 1) * scale * finest / sqrt(whole + 1e-300)
+    return NOISE_DAMPING * (degree > 1) * scale * finest / sqrt(whole + 1e-300)

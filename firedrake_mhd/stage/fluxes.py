@@ -73,7 +73,9 @@ class FluxDivergence:
             return equations.costly_parts(equations.state(vector))
 
         def prefetch(j: Scalar) -> None:
-            for ask in (_prefetch_registers, *self.prefetches):
+            cell.prefetch_nodes(j, cell.mixed_in, cell.result)
+            cell.prefetch_next_batch(j)
+            for ask in self.prefetches:
                 ask(cell, j)
 
         vectors = STATE_VECTORS._replace(further=along.vectors(first))
@@ -123,13 +125,3 @@ def _advance(
     start, current = (cell.variables.of(n, rows[n]) for rows in (cell.mixed_in, cell.current))
     advanced = cell.mixed(start, current, energy.blend(cell, n, l1, rates))
     cell.k.accumulate(energy.accounts(cell, n, l1), also={result: advanced} | also)
-
-
-def _prefetch_registers(cell: StageCell, j: Scalar) -> None:
-    k, reference = cell.k, cell.reference
-    share = -(-cell.nodes // reference.face_point_count)
-    # The rows and the addresses that follow this batch's are the next one's.
-    for array in cell.mixed_in, cell.result, cell.own.view(cell.register_rows):
-        k.prefetch(array.view(0, share * cell.size)[j])
-    k.prefetch(cell.behind(j + reference.face_point_count + reference.face_count))
-    cell.geometry.prefetch(j)

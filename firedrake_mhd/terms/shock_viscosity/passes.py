@@ -62,6 +62,7 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
             if has_boundaries:
                 jump = conditional(is_interior(j), jump, -2 * through(j, lifted.values[n]))
             k.set(lifted.half_jumps[j], 0.5 * jump)
+            k.prefetch(halves[j])
         lifted.find()
 
         def flux(n: Scalar, direction: Expr) -> Expr:
@@ -84,6 +85,8 @@ def shock_fluxes(k: KernelBuilder, scheme: Scheme, has_boundaries: bool) -> None
                 weight = conditional(is_interior(j), 0.5, 1.0)
             share = sent_share(like, (records.marks, own), (behind[face], -gain))
             k.set(halves[j], (weight * share * area) * through(j, own))
+            cell.prefetch_nodes(j, cell.result)
+            cell.prefetch_next_batch(j)
         if geometry.is_axisymmetric:
             with k.scope():
                 geometric = GeometricSource(k, geometry, cell.size, STATE_VECTORS)
@@ -117,6 +120,8 @@ def shock_rates(k: KernelBuilder, scheme: Scheme) -> None:
             other = up_to_date(k.strided(whole, across[j], COMPONENTS), is_behind)
             sides = (cell.equations.state(side) for side in (cell.inner(j), cell.behind(j)))
             k.set(crossing[j], cell.equations.carried_across(up_to_date(halves[j]) - other, *sides))
+            cell.prefetch_nodes(j, cell.result)
+            k.prefetch(halves[points + j])
         geometric, inner = None, k.nodal(cell.size)
         with k.each(cell.nodes) as n:
             k.set(inner[n], up_to_date(rates[n]))
