@@ -1,5 +1,6 @@
 """Measure the figures in docs/performance.md. The machine should be otherwise idle."""
 
+import diagnostics
 import kernel_profile
 import low_beta
 import pages
@@ -12,6 +13,7 @@ SECTIONS = {
     "time-to-error": time_to_error.time_to_error,
     "stage-times": speed.stage_times,
     "dual-energy": low_beta.costs,
+    "diagnostics": diagnostics.costs,
     "work-precision": work_precision.work_precision,
     "filter-algorithms": speed.filter_algorithms,
     "vectorisation": kernel_profile.vectorisation,

@@ -140,6 +140,21 @@ def test_a_file_in_the_way_is_found_before_any_is_changed(
     assert contents(tmp_path) == before
 
 
+def test_further_fields_are_written_drawn_and_resumed(finished, tmp_path, capsys):
+    shutil.copytree(finished, out := tmp_path / "out")
+    settings = json.loads((out / "settings.json").read_text())
+    del settings["fields"]  # as an earlier release wrote it
+    (out / "settings.json").write_text(json.dumps(settings))
+    words, before = ["orszag-tang", "--resume", f"--output={out}"], contents(out)
+    assert main([*words, "--fields=beta,heat"]) == 2
+    assert "'heat'" in capsys.readouterr().err
+    assert contents(out) == before
+    assert main([*words, "--t-end=0.02", "--fields=beta,vorticity,density"]) == 0
+    assert main([*words, "--t-end=0.03"]) == 0
+    assert b'Name="vorticity"' in (out / "solution" / "solution_3.vtu").read_bytes()
+    assert {"beta", "vorticity", "density"} < {path.stem for path in out.glob("*.png")}
+
+
 def test_frames_alone_are_an_earlier_run(finished, tmp_path, capsys):
     shutil.copytree(finished / "solution", tmp_path / "solution")
     before = contents(tmp_path)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,9 @@ from pathlib import Path
 import pytest
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-#: For each notebook, what must hold of its variables at the end.
+#: Those that go with a page of the manual.
+PAGES = {"analysis": "analysis.md", "own_scheme": "own-scheme.md"}
+#: For each other notebook, what must hold of its variables at the end.
 RESULTS = {
     "blast": lambda v: v["solver"].t == 1e-5,
     "brio_wu": lambda v: v["errors"].brio_wu_error(v["solver"]) < 0.05,
@@ -26,7 +29,21 @@ def code_cells(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("name", PAGES)
+def test_a_pages_notebook_has_its_code(name):
+    """Which test_docs.py runs."""
+    page = (FOLDER.parent / "docs" / PAGES[name]).read_text("utf-8")
+    cells = code_cells(FOLDER / f"{name}.ipynb")
+    blocks = re.findall(r"^```python\n(.*?)\n^```", page, re.S | re.M)
+    assert ["".join(cell["source"]) for cell in cells] == blocks
+    assert not any(cell["outputs"] for cell in cells)
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(path for path in FOLDER.glob("*.ipynb") if path.stem not in PAGES),
+    ids=lambda path: path.stem,
+)
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("NOTEBOOK_SIZE", "tiny")

@@ -311,6 +311,14 @@ class FusedBackend:
         k = self._built(kernel)
         return self.device.bind(k, {**self.buffers, **buffers}, self.layout.batches, overlap)
 
+    def bind_accepted(self, kernel: Kernel, buffers: Mapping[str, Any], batches: int) -> Launch:
+        """A launch over other batches, which reads whichever register is then the accepted one."""
+        k, given = self._built(kernel), {**self.buffers, **buffers}
+        launches = [
+            self.device.bind(k, given | {"whole_register": r}, batches) for r in self.registers[:2]
+        ]
+        return lambda: launches[self._accepted]()
+
     def bind_faces(
         self, kernel: Kernel, number: int, register: int, buffers: Mapping[str, Any]
     ) -> Launch:

@@ -157,14 +157,8 @@ class Layout:
     def gather(self, register: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``[column, node, cell]``: some components of some owned cells."""
         nodes = np.arange(self.discretisation.cell.node_count)
-        if 4 * len(cells) < self.count:
-            addresses = self.node_addresses(cells, nodes[:, None])
-            return register[addresses + self.lanes * columns[:, None, None]]
-        # For many cells, it is quicker to copy whole batches first.
-        rows = self.components * nodes + columns[:, None]
-        values = self.cell_part(register).swapaxes(0, 1)[rows]
-        batch, lane = np.divmod(self._starts[cells], self.cell_rows * self.lanes)
-        return values.reshape(*rows.shape, len(self.cells)).take(batch * self.lanes + lane, axis=2)
+        addresses = self.node_addresses(cells, nodes[:, None])
+        return register[addresses + self.lanes * columns[:, None, None]]
 
     def pack_cells(self, function: Function) -> np.ndarray:
         """``[batch, lane]`` from a function with one value for each cell."""

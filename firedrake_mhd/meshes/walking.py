@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.location import TOLERANCE, Cells
-from firedrake_mhd.meshes.monomials import Monomials
 from firedrake_mhd.meshes.search import holding_pairs
 from firedrake_mhd.meshes.spaces import values_at
 
@@ -17,6 +16,8 @@ from firedrake_mhd.meshes.spaces import values_at
 OUTSIDE, WALL = -1, -2
 #: A point that has crossed so many faces in one move is going round a vertex of curved cells.
 MOST_CROSSINGS = 32
+#: Gives ``[component, point]``, from this rank's own cells and the reference coordinates in them.
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Places(NamedTuple):
@@ -83,15 +84,13 @@ class Walker:
                 break
             places.cells[moved], places.positions[:, moved] = cells, arrivals
             moving = moved[self._own(cells)]
-        places.positions[:, places.cells == OUTSIDE] = np.nan
+        np.copyto(places.positions, np.nan, where=places.cells == OUTSIDE)
         return places
 
-    def values(
-        self, places: Places, basis: Monomials, coefficients: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """``[component, point]``, given ``[component, monomial, cell]`` for any own cells."""
+    def values(self, places: Places, evaluate: Evaluate) -> np.ndarray:
+        """``[component, point]``, on all ranks."""
         own = self._own(places.cells)
-        found = basis.evaluate(coefficients(places.cells[own] - self._first), places.local[:, own])
+        found = evaluate(places.cells[own] - self._first, places.local.take(own, axis=1))
         if len(own) == len(places.cells) and self._comm.size == 1:
             return found
         values = np.zeros((len(found), len(places.cells)))
@@ -107,7 +106,8 @@ class Walker:
         """Fill in `local`. Returns the points that are beyond a face, and where they go."""
         geometry, cells = self._cells, places.cells[points] - self._first
         local, _ = geometry.reference_points(cells, places.positions.take(points, axis=1))
-        places.local[:, points] = local
+        for row, found in zip(places.local, local, strict=True):  # quicker than both at once
+            row[points] = found
         excess = geometry.beyond_faces(local)
         out = np.flatnonzero(excess.max(axis=0) > TOLERANCE)
         points, cells, excess, local = points[out], cells[out], excess[:, out], local[:, out]

@@ -80,7 +80,7 @@ class _Tangents:
             solver.coordinates == "cylindrical",
             NodalField(live, expression),
         )
-        nodal = field(np.arange(live.cells.count))
+        nodal = field.finished(field(np.arange(live.cells.count)))
         self._null = NULL * max(comm.allgather(np.abs(nodal).max(initial=0)))
         # The cells' widths ride along as a fourth component, which is uniform in each.
         table = np.zeros((4, *nodal.shape[1:]))
@@ -89,7 +89,9 @@ class _Tangents:
 
     def __call__(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """``[3, point]``, which is zero at a null and NaN outside, and the cells' widths."""
-        values = self.walker.values(places, self._basis, lambda cells: self._table[:, :, cells])
+        values = self.walker.values(
+            places, lambda cells, local: self._basis.evaluate(self._table[:, :, cells], local)
+        )
         size = np.linalg.norm(values[: self.dimension], axis=0)
         tangents = values[:3] / np.where(size <= self._null, inf, size)
         if self._is_cylindrical:

@@ -19,7 +19,14 @@ from firedrake_mhd.meshes.monomials import monomials_of
 from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import degree_of, dofs_at, interpolated, nodal_space
 from firedrake_mhd.outputs.live_state import LiveState
+from firedrake_mhd.physics.equations import GREATEST_BETA
 from firedrake_mhd.problem.point_expression import stand_in, substitute
+
+
+def beta_of(pressure: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """From P and ``B[axis, ...]``. Beside a null, no polynomial comes near β itself."""
+    pressure = np.maximum(pressure, 1e-200)
+    return pressure / np.maximum((field * field).sum(axis=0) / 2, pressure / GREATEST_BETA)
 
 
 class NodalField:
@@ -27,23 +34,21 @@ class NodalField:
 
     Anything else is interpolated by Firedrake on the whole mesh, so all ranks must call together.
 
-    Parameters
-    ----------
-    degree
-        That of the nodes. By default it is the state's, or that of a finer ingredient.
-
     Attributes
     ----------
     element, basis
-        The cell of those nodes, and its monomials.
+        The cell of the nodes, which are the state's or a finer ingredient's, and its monomials.
     """
 
-    def __init__(self, live: LiveState, expression: Expr, degree: int | None = None) -> None:
+    def __init__(self, live: LiveState, expression: Expr) -> None:
         self._live, self.shape, d = live, expression.ufl_shape, live.discretisation
         parts = [expression[i] for i in np.ndindex(self.shape)] if self.shape else [expression]
+        self._betas = [i for i, part in enumerate(parts) if part is live.gas.beta]
+        if self._betas:
+            parts = [live.gas.pressure if i in self._betas else p for i, p in enumerate(parts)]
+            parts += live.gas.magnetic_field
         self._vector, functions = as_vector(parts), extract_coefficients(expression)
-        if degree is None:
-            degree = max(d.degree, *map(degree_of, [d.mesh.coordinates, *functions]))
+        degree = max(d.degree, *map(degree_of, [d.mesh.coordinates, *functions]))
         self.element = reference_cell(d.cell.dimension, d.cell.simplex, degree)
         self.basis = monomials_of(self.element)
         self._inputs: dict[Expr, Any] = {}
@@ -59,7 +64,7 @@ class NodalField:
         return self._function is not None
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
-        """``[component, node, cell]``."""
+        """``[component, node, cell]``: what is to be interpolated, and then `finished`."""
         size, nodes = len(self._vector), self.element.node_count
         if self._function is None:
             space = nodal_space(self._live.discretisation.mesh, self.element.degree, size)
@@ -74,9 +79,19 @@ class NodalField:
         self._function.fill(result, values)
         return result.reshape(size, nodes, len(cells))
 
-    def coefficients(self, cells: np.ndarray) -> np.ndarray:
-        """``[component, monomial, cell]``."""
-        return self.basis.from_nodes @ self(cells)
+    def finished(self, values: np.ndarray) -> np.ndarray:
+        """The field's components, from ``[component, ...]``. β comes from P and B only now."""
+        if not self._betas:
+            return values
+        values, field = values[:-3], values[-3:]
+        values[self._betas] = beta_of(values[self._betas], field)
+        return values
+
+    def at(self, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+        """``[component, point]``, given each point's cell, and ``[axis, point]`` within that."""
+        distinct, places = np.unique(cells, return_inverse=True)
+        coefficients = self.basis.from_nodes @ self(distinct)
+        return self.finished(self.basis.evaluate(coefficients.take(places, axis=2), local))
 
     def _stand_in(self, node: Expr) -> Expr | None:
         base = node.ufl_operands[0] if isinstance(node, Grad) else node

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from ufl import as_vector
 
+from firedrake_mhd.backends.points import PointVelocities
 from firedrake_mhd.meshes.walking import Places
 from firedrake_mhd.outputs.base import Output
 from firedrake_mhd.outputs.fields import by_name, field_expression
@@ -156,51 +156,35 @@ class Particles(Output):
 class _Motion:
     """Where the particles are in one solver, and the gas's velocity there."""
 
+    places: Places
+    _velocity: np.ndarray
+    _steps: int
+
     def __init__(self, solver: Solution, positions: np.ndarray) -> None:
-        live, dimension = solver.live_state, solver.mesh.geometric_dimension
-        self.stepper, self._walker = live.stepper, live.walled_walker
-        self._field = NodalField(live, as_vector(list(solver.velocity)[:dimension]), solver.degree)
-        self._cells = np.arange(live.discretisation.cell_count)
-        self.places = self._walker.find(np.ascontiguousarray(positions.T))
-        self.look()
+        self.stepper, self._walker = solver.live_state.stepper, solver.live_state.walled_walker
+        self._velocities = PointVelocities(self.stepper.backend, max(len(positions), 1))
+        self._settle(self._walker.find(np.ascontiguousarray(positions.T)))
 
     def look(self) -> None:
         """At a state that no step has made."""
-        self._steps, self._velocity = (
-            self.stepper.statistics.steps,
-            self._values(self._field)(self.places),
-        )
+        self._settle(self.places)
 
     def follow_step(self) -> None:
         """Doing so twice changes nothing more."""
-        steps, dt, (cells, start, _) = (
-            self.stepper.statistics.steps,
-            self.stepper.last_step,
-            self.places,
-        )
-        if steps == self._steps:
+        if self._steps == self.stepper.statistics.steps:
             return
-        velocity_at, before = self._values(self._field), self._velocity
-        after = velocity_at(self._walker.move(cells, start + dt * before))
-        # One that the Euler step takes out of the mesh leaves by it.
-        mean = np.where(np.isnan(after), before, 0.5 * (before + after))
-        places = self._walker.move(cells, start + dt * mean)
-        vars(self).update(places=places, _velocity=velocity_at(places), _steps=steps)
+        walker, dt, before = self._walker, self.stepper.last_step, self._velocity
+        euler = walker.move(self.places.cells, self.places.positions + dt * before)
+        after = walker.values(euler, self._velocities)
+        self._settle(walker.move(euler.cells, euler.positions + dt / 2 * (after - before)))
 
     def values_of(self, field: NodalField) -> np.ndarray:
         """``[particle, ...]``."""
-        return self._values(field)(self.places).T.reshape(len(self.places.cells), *field.shape)
+        return self._walker.values(self.places, field.at).T.reshape(
+            len(self.places.cells), *field.shape
+        )
 
-    def _values(self, field: NodalField) -> Any:
-        """A function of `Places`. Many particles share one table of all the cells."""
-        coefficients = field.coefficients
-        if not field.is_live or 4 * len(self.places.cells) > len(self._cells):
-            table = field.coefficients(self._cells)
-
-            def coefficients(cells: np.ndarray) -> np.ndarray:
-                return table.take(cells, axis=2)
-
-        def at(places: Places) -> np.ndarray:
-            return self._walker.values(places, field.basis, coefficients)
-
-        return at
+    def _settle(self, places: Places) -> None:
+        velocity = self._walker.values(places, self._velocities)
+        # In one instruction, so that no signal can leave them a step apart.
+        vars(self).update(places=places, _velocity=velocity, _steps=self.stepper.statistics.steps)

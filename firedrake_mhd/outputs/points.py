@@ -97,7 +97,7 @@ class Stencil:
         values = self._matrix @ nodal.reshape(len(nodal), self._matrix.shape[1]).T
         self._comm.Allreduce(MPI.IN_PLACE, values := np.ascontiguousarray(values))
         values[self.is_outside] = np.nan
-        return values.reshape(len(values), *field.shape)
+        return field.finished(values.T).T.reshape(len(values), *field.shape)
 
 
 def _digest(array: np.ndarray) -> bytes:

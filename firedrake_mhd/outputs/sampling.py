@@ -161,7 +161,8 @@ def _sample(
             np.add.at(totals, tuple(i[inside] for i in index), counted)
     solver.mesh.comm.Allreduce(MPI.IN_PLACE, totals)
     with np.errstate(invalid="ignore"):
-        return (totals[..., :-1] / totals[..., -1:]).reshape(shape + expression.ufl_shape)
+        means = totals[..., :-1] / totals[..., -1:]
+    return evaluate.finished(means.T).T.reshape(shape + expression.ufl_shape)
 
 
 def _count(points: Any) -> int:

@@ -18,6 +18,7 @@ from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, noda
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
 from firedrake_mhd.outputs.fields import FIELDS, by_name, field_expression
+from firedrake_mhd.outputs.nodal_field import beta_of
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.times import is_in_past
@@ -180,6 +181,7 @@ class Frame:
         fields = {name: getattr(solver, name) for name in STANDARD} | {**solver.tracers, **extra}
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]
         self._expression = as_vector(parts)
+        self._betas = [i for i, part in enumerate(parts) if part is solver.live_state.gas.beta]
         self._nodes = nodal_space(mesh, solver.degree, len(parts))
 
         degree = max(degree_of(mesh.coordinates), solver.degree)
@@ -219,4 +221,6 @@ class Frame:
             least = nodal.dat.data_ro_with_halos[:, i][cell_dofs(self._nodes)].min(axis=1)
             cells, places = np.nonzero(~(values[:, i] > 0)[dofs])
             values[dofs[cells, places], i] = least[cells]
+        for i in self._betas:
+            values[:, i] = beta_of(values[:, 1], values[:, 5:8].T)
         return values

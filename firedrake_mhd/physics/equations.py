@@ -13,6 +13,8 @@ from firedrake_mhd.physics.background import NO_BACKGROUND, Background
 
 COMPONENTS = 8
 DENSITY, MOMENTUM, FIELD, ENERGY = slice(0, 1), slice(1, 4), slice(4, 7), slice(7, 8)
+#: It stands for infinity, which plots and files do not take.
+GREATEST_BETA = 1e30
 
 
 def pad(components: Sequence | Expr) -> Expr:
@@ -118,10 +120,10 @@ class State(Variable):
         """``|B|/√ρ``."""
         return sqrt(2 * self.magnetic_pressure * self.specific_volume)
 
-    @property
+    @cached_property
     def beta(self) -> Expr:
-        """``2P/|B|²``. Without a field it is 1e30, since an infinity cannot be interpolated."""
-        return self.pressure / max_value(self.magnetic_pressure, 1e-30 * self.pressure)
+        """``2P/|B|²``, or `GREATEST_BETA` where there is no field."""
+        return self.pressure / max_value(self.magnetic_pressure, self.pressure / GREATEST_BETA)
 
     @property
     def perturbation(self) -> Expr:

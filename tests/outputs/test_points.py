@@ -6,6 +6,7 @@ import sys
 import firedrake as fd
 import numpy as np
 import pytest
+import vtk
 import xarray
 from mpi4py import MPI
 from support import smooth_flow
@@ -15,6 +16,7 @@ from firedrake_mhd import (
     HistoryOutput,
     MHDSolver,
     Outflow,
+    Particles,
     Primitive,
     ProbeOutput,
     VTKOutput,
@@ -91,6 +93,24 @@ def test_the_named_fields():
     assert sample_points(solver, "mach", node) == pytest.approx(speed / 2.5**0.5)
     for name in "temperature", "beta", "mach", "alfven_speed", "vorticity":
         assert plot(solver, name).get_title()[0] in "TβMA|"
+
+
+def test_beta_is_right_beside_a_null(tmp_path):
+    mesh = box("quadrilateral", 4, periodic="")
+    x, y = fd.SpatialCoordinate(mesh)
+    gas = Primitive(density=1, pressure=2, magnetic_field=(y - 0.5, x - 0.5))
+    solver, points = MHDSolver(mesh, gas, boundaries={"on_boundary": Outflow()}), scattered(50, 2)
+    particles, probes = Particles(points, "beta"), ProbeOutput(tmp_path / "p.csv", points, "beta")
+    solver.run(0, outputs=[particles, probes, VTKOutput(tmp_path / "f.pvd", fields=["beta"])])
+    samples = sample_points(solver, solver.beta, points)
+    for found in samples, particles.values["beta"][0], read(probes.path)[1][0, 1:]:
+        np.testing.assert_allclose(found, 4 / ((points - 0.5) ** 2).sum(axis=1))
+    data = to_xarray(solver, 8, fields="beta")
+    np.testing.assert_allclose(data.beta, 4 / ((data.x - 0.5) ** 2 + (data.y - 0.5) ** 2))
+    reader = vtk.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(next(tmp_path.glob("f/*.vtu"))))
+    reader.Update()
+    assert reader.GetOutput().GetPointData().GetArray("beta").GetRange()[0] == pytest.approx(8)
 
 
 def test_vorticity_about_an_axis():

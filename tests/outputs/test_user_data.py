@@ -1,10 +1,12 @@
 """A script's own data in a checkpoint."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from firedrake_mhd import CheckpointOutput, MHDSolver, Primitive, load_checkpoint
+from firedrake_mhd import CheckpointOutput, Gravity, MHDSolver, Primitive, load_checkpoint
 from firedrake_mhd.cases.meshes import box
 
 DATA = {
@@ -32,6 +34,18 @@ def test_it_comes_back_as_it_was(tmp_path):
     assert repr(resumed.user_data) == repr(DATA)
     resumed.user_data["arrays"][0][0] = 9
     assert repr(checkpoint.user_data) == repr(DATA)
+
+
+def test_version_6_opens_with_its_data_its_particles_and_its_sources_energy():
+    """A gas falls from rest until t = 0.25. The file is never regenerated."""
+    checkpoint = load_checkpoint(Path(__file__).parents[1] / "data" / "checkpoint_v6.h5")
+    solver = MHDSolver.from_checkpoint(checkpoint, sources=[Gravity(2)])
+    assert repr(solver.user_data) == repr({"count": 3, "name": "β", "table": np.eye(2)})
+    assert solver.statistics.source_energy == pytest.approx([0.125])
+    (particles,) = solver.particles
+    solver.run(0.5, outputs=[particles])
+    assert particles.paths[:, 0].tolist() == pytest.approx([0.1, 0.1625, 0.35])
+    assert particles.values["velocity"][:, 0, 0].tolist() == pytest.approx([0, 0.5, 1])
 
 
 def containing_itself():
