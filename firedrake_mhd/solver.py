@@ -198,7 +198,7 @@ class MHDSolver:
     ) -> None:
         #: Internal, like `own_files` and `live_state`: the checked set-up, for `Operators`.
         self.model, self.problem = model, (problem := model.problem)
-        self._state = model.state
+        self._state, self._physical = model.state, problem.equations.state(model.state)
         flux = checked_flux(riemann, problem.equations, problem.discretisation.cell.dimension)
         if model.well_balancing:
             riemann = riemann_for(problem, model.well_balancing.equilibrium.state, riemann, flux)
@@ -221,7 +221,6 @@ class MHDSolver:
             resume_stepper(stepper, model, saved)
             self._limiting.assign(saved.limiting)
         self.live_state = LiveState(model, stepper)
-        self._physical = self.live_state.gas
 
     # Advancing
 

@@ -46,7 +46,13 @@ def close_figures():
 
 
 def pytest_collection_finish():
-    # The solver's own collections of garbage need not go through all that has been imported.
+    # Collections of garbage need not go through all that has been imported.
+    gc.freeze()
+
+
+def pytest_runtest_logfinish():
+    # Nor through the kernels and forms of earlier tests, which would take a fifth of the time.
+    gc.collect()
     gc.freeze()
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import plain_scheme as plain
 import pytest
 
-from firedrake_mhd import EntropyFilter, MHDSolver, Primitive
+from firedrake_mhd import Dirichlet, EntropyFilter, MHDSolver, Primitive
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.codegen.batches import deinterleave
 from firedrake_mhd.meshes.spaces import interpolated
 from firedrake_mhd.terms.dual_energy.switches import SWITCHES
+from firedrake_mhd.terms.shock_viscosity.records import VISCOSITY
 
 pytestmark = pytest.mark.filterwarnings("ignore:OpenCL finds", "ignore:the initial")
 BACKENDS = ["cpu", "assemble", pytest.param("opencl", marks=pytest.mark.opencl)]
@@ -148,3 +149,28 @@ def test_a_tenth_of_any_of_theirs_would_show(constant):
     changed = {constant: 0.9 * getattr(plain.SwitchConstants, constant)}
     misses = (miss_of_switches(n, constants=plain.SwitchConstants(**changed)) for n in COLD_STATES)
     assert max(misses) > 1e-4
+
+
+def test_a_cold_gas_s_noise_is_damped_as_the_manual_says():
+    """A density in the finest mode of each cell has no jumps, so nothing else acts on it."""
+    mesh, size, dt = box("interval", 8), 0.01, 1e-3
+    density = 1 + size * (0.25 + 0.75 * fd.cos(16 * fd.pi * fd.SpatialCoordinate(mesh)[0]))
+    solver = MHDSolver(mesh, Primitive(density=density, pressure=1e-4, magnetic_field=2), degree=2)
+    solver.step(dt)
+    speed = 27 * 2 * size / 2**0.5
+    lost = 1 - (solver.state.dat.data_ro[:, 0].max() - 1) / size
+    assert lost == pytest.approx(speed * dt * 8 / 0.418, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the initial")
+def test_a_triangle_s_viscosity_is_as_the_manual_says():
+    """A uniform compression, in a field whose jumps call for it."""
+    mesh = box("triangle", 4, periodic="")
+    x = fd.SpatialCoordinate(mesh)[0]
+    field = 0, 0, fd.conditional(fd.sin(4 * fd.pi * x) > 0, 1, -1)
+    gas = Primitive(density=1, pressure=1, velocity=-20 * x, magnetic_field=field)
+    sides = {"on_boundary": Dirichlet(gas)}
+    solver = MHDSolver(mesh, gas, degree=2, boundaries=sides, dual_energy=False)
+    solver.step(1e-7)
+    viscosity = solver._backend.read_nodal(VISCOSITY, 1).dat.data_ro
+    assert viscosity == pytest.approx(0.12 * 20 * (3.5 / 4) ** 2 / 2)

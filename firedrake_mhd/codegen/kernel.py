@@ -8,7 +8,7 @@ from firedrake_mhd.codegen.builder import KernelBuilder
 
 #: How many kernels are kept that have been asked for once, and how many that have been again. A
 #: stage takes a second to emit, and 4 MB. In a scan whose formulas differ, none comes again.
-NEW, REUSED = 12, 256
+NEW, REUSED = 24, 512
 
 
 class Schedule(Hashable, Protocol):

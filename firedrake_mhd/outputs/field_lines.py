@@ -78,7 +78,7 @@ class _Tangents:
         self.walker, self.dimension = live.walker, solver.mesh.geometric_dimension
         self._is_cylindrical, field = (
             solver.coordinates == "cylindrical",
-            NodalField(live, expression),
+            NodalField(solver, expression),
         )
         nodal = field.finished(field(np.arange(live.cells.count)))
         self._null = NULL * max(comm.allgather(np.abs(nodal).max(initial=0)))

@@ -19,8 +19,6 @@ class LiveState:
 
     Attributes
     ----------
-    gas
-        The `State` whose members are the solver's fields.
     published_steps
         The number of steps at which they were last brought up to date.
     first_columns
@@ -31,7 +29,6 @@ class LiveState:
 
     def __init__(self, model: Model, stepper: Stepper) -> None:
         self.stepper, self.discretisation = stepper, model.problem.discretisation
-        self.gas = model.problem.equations.state(model.state)
         self.published_steps = stepper.statistics.steps
         sizes = np.cumsum([0, *(f.function_space().value_size for f in model.evolved)])
         self.first_columns = dict(zip(model.evolved, sizes.tolist(), strict=False))

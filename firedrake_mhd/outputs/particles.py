@@ -10,7 +10,7 @@ from firedrake_mhd.backends.points import PointVelocities
 from firedrake_mhd.meshes.walking import Places
 from firedrake_mhd.outputs.base import Output
 from firedrake_mhd.outputs.fields import by_name, field_expression
-from firedrake_mhd.outputs.nodal_field import NodalField
+from firedrake_mhd.outputs.live_field import LiveField
 from firedrake_mhd.outputs.points import as_points, checked_points
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.runtime.parallel import in_root_order
@@ -85,11 +85,11 @@ class Particles(Output):
 
     def start(self, solver: Solution) -> None:
         """Join the solver's particles, or take up saved ones."""
-        comm, live, own = solver.mesh.comm, solver.live_state, solver.particles
+        comm, own = solver.mesh.comm, solver.particles
         seeds = checked_points(solver, self._seeds, "positions")
         if self not in own or self._is_unclaimed:
             self._sampled = {
-                name: NodalField(live, field_expression(solver, field))
+                name: LiveField(solver, field_expression(solver, field))
                 for name, field in in_root_order(comm, self._fields, "fields").items()
             }
             self._is_live = all(field.is_live for field in self._sampled.values())
@@ -178,7 +178,7 @@ class _Motion:
         after = walker.values(euler, self._velocities)
         self._settle(walker.move(euler.cells, euler.positions + dt / 2 * (after - before)))
 
-    def values_of(self, field: NodalField) -> np.ndarray:
+    def values_of(self, field: LiveField) -> np.ndarray:
         """``[particle, ...]``."""
         return self._walker.values(self.places, field.at).T.reshape(
             len(self.places.cells), *field.shape

@@ -13,8 +13,8 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.reference import ReferenceCell
 from firedrake_mhd.meshes.search import holding_pairs
 from firedrake_mhd.outputs.fields import field_expression
+from firedrake_mhd.outputs.live_field import LiveField
 from firedrake_mhd.outputs.live_state import LiveState
-from firedrake_mhd.outputs.nodal_field import NodalField
 from firedrake_mhd.outputs.solution import Solution
 
 Kept = TypeVar("Kept")
@@ -42,7 +42,7 @@ def sample_points(solver: Solution, field: str | Expr, points: ArrayLike) -> np.
     live, expression = solver.live_state, field_expression(solver, field)
     positions = checked_points(solver, points, "points")
     name = field if isinstance(field, str) else expression
-    nodal = _remembered(live, NodalField, name, lambda: NodalField(live, expression))
+    nodal = _remembered(live, LiveField, name, lambda: LiveField(solver, expression))
     key = _digest(positions), nodal.element.degree
     return _remembered(live, Stencil, key, lambda: Stencil(live, nodal.element, positions))(nodal)
 
@@ -91,7 +91,7 @@ class Stencil:
         shape = len(points), nodes * len(self._cells)
         self._matrix = csr_array((weights.ravel(), columns.ravel(), starts), shape=shape)
 
-    def __call__(self, field: NodalField) -> np.ndarray:
+    def __call__(self, field: LiveField) -> np.ndarray:
         """``[point, ...]``."""
         nodal = field(self._cells)
         values = self._matrix @ nodal.reshape(len(nodal), self._matrix.shape[1]).T

@@ -11,7 +11,7 @@ from ufl import as_vector
 
 from firedrake_mhd.meshes.spaces import format_point
 from firedrake_mhd.outputs.fields import by_name, component_names, field_expression
-from firedrake_mhd.outputs.nodal_field import NodalField
+from firedrake_mhd.outputs.live_field import LiveField
 from firedrake_mhd.outputs.points import Stencil, as_points, checked_points
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.table import TableOutput
@@ -60,7 +60,7 @@ class ProbeOutput(TableOutput):
         given = in_root_order(solver.mesh.comm, self._fields, "fields")
         expressions = {name: field_expression(solver, field) for name, field in given.items()}
         parts = [f[i] if i else f for f in expressions.values() for i in np.ndindex(f.ufl_shape)]
-        self._field = NodalField(live, as_vector(parts))
+        self._field = LiveField(solver, as_vector(parts))
         self._stencil = Stencil(live, self._field.element, points)
         if self._stencil.is_outside.any() and solver.mesh.comm.rank == 0:
             place = format_point(points[self._stencil.is_outside][0])

@@ -139,7 +139,7 @@ def _sample(
     `begin` and `counts` are ``[cell, array axis]``, and `locate` takes indices to positions.
     """
     expression = field_expression(solver, field)
-    sizes, evaluate = counts.prod(axis=1), NodalField(solver.live_state, expression)
+    sizes, evaluate = counts.prod(axis=1), NodalField(solver, expression)
     reached = np.flatnonzero(sizes)
     element, nodal = evaluate.element, np.ascontiguousarray(evaluate(reached).T)
     begin, counts, sizes = begin[reached], counts[reached], sizes[reached]

@@ -181,7 +181,7 @@ class Frame:
         fields = {name: getattr(solver, name) for name in STANDARD} | {**solver.tracers, **extra}
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]
         self._expression = as_vector(parts)
-        self._betas = [i for i, part in enumerate(parts) if part is solver.live_state.gas.beta]
+        self._betas = [i for i, part in enumerate(parts) if part is solver.beta]
         self._nodes = nodal_space(mesh, solver.degree, len(parts))
 
         degree = max(degree_of(mesh.coordinates), solver.degree)

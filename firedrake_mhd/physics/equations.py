@@ -28,6 +28,12 @@ def conserved(density: Expr, momentum: Expr, magnetic_field: Expr, energy: Expr)
     return as_vector([density, *vectors, energy])
 
 
+class Beta(Variable):
+    """β has poles, so what interpolates it takes its `parts` P and B instead."""
+
+    parts: tuple[Expr, ...] = ()  #: none in a copy that UFL has made
+
+
 class State(Variable):
     """The UFL vector ``(ρ, ρv, B, E)``, with the quantities derived from it as attributes.
 
@@ -123,7 +129,11 @@ class State(Variable):
     @cached_property
     def beta(self) -> Expr:
         """``2P/|B|²``, or `GREATEST_BETA` where there is no field."""
-        return self.pressure / max_value(self.magnetic_pressure, self.pressure / GREATEST_BETA)
+        beta = Beta(
+            self.pressure / max_value(self.magnetic_pressure, self.pressure / GREATEST_BETA)
+        )
+        beta.parts = self.pressure, self.magnetic_field
+        return beta
 
     @property
     def perturbation(self) -> Expr:

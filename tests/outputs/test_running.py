@@ -89,7 +89,9 @@ def test_fixed_steps_do_not_drift_into_one_more():
     plain, clock = Clock(t=0.0, steps=0), Clock(t=0.0, steps=0, polled=0, diagnosis=None)
     while plain.t < 1:
         plain.step(1, 2e-6)
-    schedule = SimpleNamespace(next_time=lambda: 1.0, each_step=False, write_due=lambda: None)
+    schedule = SimpleNamespace(
+        next_time=lambda: 1.0, each_step=False, write_due=lambda: None, write_live=lambda: None
+    )
     idle = SimpleNamespace(update=lambda: None, check=lambda *_: None)
     run_loop._alternate(clock, lambda take_steps: take_steps(), 1.0, 2e-6, schedule, idle, idle)
     assert (plain.steps, clock.steps) == (500_001, 500_000)
