@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 import optional_tools
-import precompiled_header
 import pytest
+import quick_compilation
 from hypothesis import settings
 from mpi4py import MPI
 
@@ -22,7 +22,9 @@ os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
 # and the many small objects that it makes would keep the garbage collector busy.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
 gc.set_threshold(200_000)
-precompiled_header.enable()
+# PoCL's optimiser takes longer than all the runs. Nor does it act as a GPU's would.
+os.environ.setdefault("POCL_EXTRA_BUILD_FLAGS", "-cl-opt-disable")
+quick_compilation.enable()
 
 # Starting MPI has added variables behind Python's back, with which a child's own MPI would fail.
 if MPI.COMM_WORLD.size == 1:

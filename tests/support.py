@@ -34,6 +34,16 @@ def explosion(mesh, field=1.0, far_density=0.2):
     )
 
 
+def slow_sources(mesh):
+    """Of the state, the position and the time, but linear: sub-cycling is another kernel."""
+    x, gain = fd.SpatialCoordinate(mesh)[0], fd.as_vector([0.1, 0, 0, 0, 0, 0, 0.1, 1])
+
+    def decay(state, t):
+        return t * gain - 0.1 * (1 + x) * fd.as_vector([*list(state)[:7], state.density])
+
+    return [Gravity((0.1, -1)), decay]
+
+
 def everything(comm=None, backend="cpu", cell="quadrilateral"):
     """A stirred atmosphere with an equilibrium, fast drag, and each kind of wall and open side."""
     mesh = box(cell, 5, periodic="", **{"comm": comm} if comm else {})

@@ -4,9 +4,9 @@ from functools import cache
 
 import firedrake as fd
 import pytest
-from support import difference, everything, explosion, smooth_flow
+from support import difference, everything, explosion, slow_sources, smooth_flow
 
-from firedrake_mhd import Dirichlet, Gravity, MHDSolver, Outflow, Reflecting
+from firedrake_mhd import Dirichlet, MHDSolver, Outflow, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.codegen.cpu import host
 from firedrake_mhd.problem import LIMITS, Limits, assigned
@@ -66,8 +66,7 @@ def two_steps(name, backend):
 def set_up(name):
     build, degree = MESHES[name]
     mesh = build()
-    boundaries, x = conditions(mesh), fd.SpatialCoordinate(mesh)[0]
-    sources = [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state]
+    boundaries, sources = conditions(mesh), slow_sources(mesh)
     has_sources = boundaries and mesh.geometric_dimension < 3
     return mesh, degree, {"boundaries": boundaries, "sources": sources if has_sources else []}
 

@@ -5,13 +5,12 @@ import numpy as np
 import pyopencl as cl
 import pytest
 from mpi4py import MPI
-from support import NO_ENTROPY_BOUND, difference, explosion, smooth_flow
+from support import NO_ENTROPY_BOUND, difference, explosion, slow_sources, smooth_flow
 
 from firedrake_mhd import (
     CallbackOutput,
     Dirichlet,
     EntropyFilter,
-    Gravity,
     MHDSolver,
     Outflow,
     Reflecting,
@@ -40,11 +39,6 @@ def walls(mesh):
     return {1: inflow, 2: Reflecting(), (3, 4): Outflow()}
 
 
-def sources(mesh):
-    x = fd.SpatialCoordinate(mesh)[0]
-    return [Gravity((0.1, -1)), lambda state, t: -0.1 * (1 + x + t) * state]
-
-
 # Every kernel takes seconds to compile, so the settings are spread over the cell types.
 SET_UPS = {
     "intervals": (
@@ -53,7 +47,7 @@ SET_UPS = {
     ),
     "curved triangles": (
         lambda: bent(box("triangle", 5, periodic=""), order=2),
-        lambda mesh: dict(boundaries=walls(mesh), sources=sources(mesh)),
+        lambda mesh: dict(boundaries=walls(mesh), sources=slow_sources(mesh)),
     ),
     "quadrilaterals": (lambda: box("quadrilateral", 5), lambda mesh: {}),
     "tetrahedra": (

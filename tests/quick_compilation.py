@@ -1,4 +1,8 @@
-"""Precompile ``petsc.h``, on which GCC would spend most of its time for a small kernel."""
+"""The tests spend most of their time compiling kernels that then run on a few cells.
+
+So ``petsc.h`` is precompiled, and Firedrake's own kernels are neither optimised nor checked by
+loopy. The package's kernels for the CPU are compiled just as they are for users.
+"""
 
 import hashlib
 import os
@@ -11,10 +15,11 @@ HEADER = "precompiled_petsc.h"
 
 
 def enable():
-    """Make PyOP2 use the precompiled header, in this process and in those that it starts."""
+    """In this process. Those that it starts get the precompiled header."""
     # Firedrake comes first, since it chooses PyOP2's cache.
     from firedrake import COMM_SELF, PETSc, parameters  # noqa: I001
 
+    import loopy.check
     import petsctools
     from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
     from pyop2.configuration import configuration
@@ -24,6 +29,14 @@ def enable():
     program = petsctools.get_petscvariables()["CC"]
     # Otherwise PyOP2 runs the compiler twice to identify it, for each kernel that it loads.
     set_default_compiler(program)
+    loopy.check.pre_schedule_checks = loopy.check.pre_codegen_checks = lambda _: None
+    as_usual = LinuxGnuCompiler.cflags.fget
+
+    def cflags(compiler):
+        flags = as_usual(compiler)
+        return flags if vector_flags(2)[0] in flags else (*flags, "-O0")
+
+    LinuxGnuCompiler.cflags = property(cflags)
     if HEADER in configuration["cflags"]:
         return
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
@@ -31,7 +44,8 @@ def enable():
     if not isinstance(compiler, LinuxGnuCompiler):
         return
     # GCC accepts a header that was precompiled at another level of optimisation, and then crashes.
-    commands = [(compiler.cc, *compiler.cflags, *more) for more in ((), vector_flags(8))]
+    variants = cflags(compiler), as_usual(compiler), (*as_usual(compiler), *vector_flags(8))
+    commands = [(compiler.cc, *flags) for flags in variants]
     key = hashlib.sha256(repr((compiler, commands, PETSc.Sys.getVersion())).encode()).hexdigest()
     folder = Path(configuration["cache_dir"], f"header-{key[:16]}")
     if not folder.exists():
