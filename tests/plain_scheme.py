@@ -27,7 +27,7 @@ class Constants:
     width: float = 0.12
     resolved_jump: float = 3e-3
     strong_shock: float = 3
-    greatest_decay: float = 2
+    greatest_decay: float = 1.6
     reserve: float = 12
     jump_weight: float = 3
     resolved: float = 0.36

@@ -22,7 +22,7 @@ RESOLVED_JUMP = 3e-3
 #: The fall of v, over the sound speed ahead, under which the modal viscosity is enough.
 STRONG_SHOCK = 3
 #: The most that ν may be, times an Euler step and the highest rate of decay under a unit ν.
-GREATEST_DECAY = 2
+GREATEST_DECAY = 1.6
 #: A cell's mean must stay admissible under so many Euler steps of the flux through a face.
 RESERVE = 12
 #: A simplex counts as this much wider than its ``1/|∇λ|``. The shock meets its faces at all angles.

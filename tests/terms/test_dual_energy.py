@@ -102,6 +102,10 @@ def test_shocks_have_their_jumps(shock, degree):
     assert abs(low_beta.shock_jump(shock, degree=degree)) < 0.01
 
 
+def test_a_weak_shock_does_not_break_up_on_triangles():
+    assert abs(low_beta.shock_jump(Shock.of(1.3, 1e-4, 90), 90, "triangle")) < 0.005
+
+
 @pytest.mark.parametrize("angle", [2, 5])
 def test_a_weak_switch_on_shock_has_its_heat_at_a_high_degree(angle):
     assert abs(low_beta.shock_jump(Shock.of(1.1, 1e-4, angle), 96, degree=4)) < 0.01
