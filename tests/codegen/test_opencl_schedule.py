@@ -15,7 +15,7 @@ import ufl
 from mpi4py import MPI
 from pymbolic.primitives import Comparison
 from support import explosion
-from test_opencl import sources, walls
+from test_opencl import walls
 from ufl import as_vector
 
 from firedrake_mhd import MHDSolver
