@@ -14,7 +14,7 @@ import pytest
 import ufl
 from mpi4py import MPI
 from pymbolic.primitives import Comparison
-from support import explosion
+from support import explosion, slow_sources
 from test_opencl import walls
 from ufl import as_vector
 
@@ -148,7 +148,7 @@ def under_oclgrind(job, log):
 def filtered_steps():
     curved = bent(box("triangle", 3, periodic=""), 0.02, order=2)
     for mesh, options in (
-        (curved, dict(boundaries=walls(curved), sources=sources(curved))),
+        (curved, dict(boundaries=walls(curved), sources=slow_sources(curved))),
         (box("quadrilateral", 3), {}),
     ):
         options |= dict(degree=2, backend="opencl", device="Oclgrind")
