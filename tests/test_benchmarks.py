@@ -95,7 +95,7 @@ def test_athena_has_the_recorded_costs(script):
 def test_the_comparison_takes_the_cheaper_reconstruction(script):
     comparison = script("time_to_error").comparison
     assert "| parabolic | 2.85 | 0.10 |" in comparison({"orszag-tang": (9.54e-4, 1, 0.285)})
-    assert "| parabolic | 0.36 | 0.80 |" in comparison({"orszag-tang": (2.94e-3, 1, 0.285)})
+    assert "| 0.36 | 0.80 **(missed)** |" in comparison({"orszag-tang": (2.94e-3, 1, 0.285)})
     assert "| linear |" in comparison({"mild-blast": (1.0, 1, 1.0)})
 
 
