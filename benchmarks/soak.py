@@ -11,7 +11,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 
-from firedrake_mhd import Isothermal, MHDSolver, Outflow, PositivityError, Primitive
+from firedrake_mhd import Isothermal, MHDSolver, Outflow, PositivityError, Primitive, Refinement
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.cases.paper import either
 
@@ -29,6 +29,16 @@ GRIDS = [
     ("tetrahedron", 3, 2),
     ("hexahedron", 3, 3),
 ]
+#: Likewise with refinement, and then the levels.
+REFINED_GRIDS = [
+    ("interval", 6, 2, 4),
+    ("quadrilateral", 4, 2, 2),
+    ("interval", 6, 3, 3),
+    ("quadrilateral", 3, 3, 3),
+    ("quadrilateral", 5, 1, 3),
+    ("hexahedron", 3, 2, 1),
+    ("quadrilateral", 4, 4, 2),
+]
 #: One problem in so many has open sides. It has no factor in common with the number of grids.
 OPEN_EVERY = 8
 
@@ -44,7 +54,7 @@ class Outcome:
 
 
 def solve(
-    seed: int, mesh: fd.MeshGeometry, degree: int, is_open: bool, isothermal: bool
+    seed: int, mesh: fd.MeshGeometry, degree: int, is_open: bool, isothermal: bool, levels: int = 0
 ) -> Outcome:
     """Two random states in bands, until the fastest wave crosses a fifth of the box."""
     random = np.random.default_rng(seed)
@@ -81,7 +91,15 @@ def solve(
         warnings.filterwarnings("ignore", ".*open side")
         sides = {"on_boundary": Outflow()} if is_open else {}
         eos = Isothermal(1) if isothermal else None
-        solver = MHDSolver(mesh, initial, degree=degree, gamma=gamma, eos=eos, boundaries=sides)
+        solver = MHDSolver(
+            mesh,
+            initial,
+            degree=degree,
+            gamma=gamma,
+            eos=eos,
+            boundaries=sides,
+            refinement=Refinement(levels) if levels else None,
+        )
     fast = np.sqrt(sound**2 + (field**2).sum(axis=1) / density)
     mass, error = fd.assemble(solver.density * solver.dx), ""
     try:
@@ -97,13 +115,16 @@ def solve(
     return Outcome(seed, solver.statistics.steps, solver.statistics.rejected_steps, error)
 
 
-def soak(seeds: range, *, isothermal: bool = False) -> list[Outcome]:
+def soak(seeds: range, *, isothermal: bool = False, refined: bool = False) -> list[Outcome]:
     """Solve the problems of some seeds."""
     outcomes = []
     for seed in seeds:
-        cell, cells, degree = GRIDS[seed % len(GRIDS)]
+        grids = REFINED_GRIDS if refined else GRIDS
+        cell, cells, degree, *levels = grids[seed % len(grids)]
         is_open = seed % OPEN_EVERY == 1
-        outcomes.append(solve(seed, _mesh(cell, cells, is_open), degree, is_open, isothermal))
+        outcomes.append(
+            solve(seed, _mesh(cell, cells, is_open), degree, is_open, isothermal, *levels)
+        )
     return outcomes
 
 
@@ -116,8 +137,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--isothermal", action="store_true")
+    parser.add_argument("--refined", action="store_true")
     options = parser.parse_args()
-    outcomes = soak(range(options.count), isothermal=options.isothermal)
+    outcomes = soak(range(options.count), isothermal=options.isothermal, refined=options.refined)
     for outcome in outcomes:
         if outcome.error:
             print(outcome)

@@ -41,6 +41,7 @@ _HOMES = {
     "PositivityError": "time_stepping.diagnosis",
     "Primitive": "physics.primitive",
     "ProbeOutput": "outputs.probes",
+    "Refinement": "refinement.settings",
     "Reflecting": "physics.boundaries",
     "Resistivity": "terms.diffusion.fluxes",
     "SelfGravity": "terms.self_gravity.term",

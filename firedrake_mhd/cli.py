@@ -219,7 +219,7 @@ def _run(options: argparse.Namespace) -> int:
         HistoryOutput(directory / HISTORY, every=_part(every, ROWS), overwrite=overwrite),
         CheckpointOutput(directory / CHECKPOINT, every=every, overwrite=overwrite),
     ]
-    schedule = Schedule(solver, outputs, settings["t_end"])
+    schedule = Schedule(solver, solver.mesh.comm, outputs, settings["t_end"])
     with schedule.claimed():
         # Whatever a run would refuse is refused before an earlier one is removed.
         schedule.prepare()

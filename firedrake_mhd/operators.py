@@ -44,6 +44,11 @@ class Operators:
 
     def __init__(self, solver: MHDSolver) -> None:
         refuse_annotation()
+        if solver.refinement:
+            raise ValueError(
+                "Operators do not work with refinement: Firedrake's forms have no hanging faces. "
+                "Use solver.step in a time loop of your own"
+            )
         if solver.coordinates != "cartesian":
             raise ValueError(
                 'Operators need coordinates="cartesian": their weak forms and their filter would '
@@ -64,7 +69,7 @@ class Operators:
         self._steady, terms = None, []
         if balancing := solver.model.well_balancing:
             self._steady = solver.problem.gas(balancing.equilibrium.state)
-            terms.append(WellBalancing(Equilibrium(self._steady), rates=()))
+            terms.append(WellBalancing(d, Equilibrium(self._steady), rates=()))
         self._kernels, self._reference = (
             backend_for(self._problem, terms, "cpu", None),
             reference_of(terms),

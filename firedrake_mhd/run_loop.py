@@ -66,7 +66,7 @@ def run(
     """Step to `t_end`, and write the outputs on the way."""
     if progress not in (True, False, None):
         raise ValueError(f"progress must be True, False or None, not {progress!r}")
-    schedule, comm = Schedule(solver, outputs, t_end), stepper.comm
+    schedule, comm = Schedule(solver, stepper.comm, outputs, t_end), stepper.comm
     guard = EndlessRunGuard(comm, is_open_ended=schedule.may_be_stopped)
     with ExitStack() as stack:
         stack.enter_context(schedule.claimed())

@@ -15,8 +15,11 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd import run_loop
 from firedrake_mhd.backends import BACKENDS
+from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.forms import Quadrature
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.forest.formulas import Formulas
+from firedrake_mhd.meshes.forest.roots import Roots
 from firedrake_mhd.meshes.measures import RevolvedMeasure
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.outputs.checkpoint_file import Checkpoint, write_checkpoint
@@ -27,7 +30,9 @@ from firedrake_mhd.outputs.resuming import (
     checkpoint_of,
     resume_stepper,
     resumed_model,
+    resumed_refinement,
     resumed_riemann,
+    resumed_start,
 )
 from firedrake_mhd.outputs.times import has_reached
 from firedrake_mhd.physics.boundaries import BoundaryCondition
@@ -35,7 +40,7 @@ from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import Primitive, Tracers, curl
 from firedrake_mhd.physics.riemann import RIEMANN_SOLVERS, RiemannSolver
-from firedrake_mhd.problem import checked_filter, choose_equations
+from firedrake_mhd.problem import Problem, checked_filter, choose_equations
 from firedrake_mhd.problem.background import warn_if_background_is_missing
 from firedrake_mhd.problem.boundary_checks import (
     warn_if_field_crosses_mirror,
@@ -44,6 +49,10 @@ from firedrake_mhd.problem.boundary_checks import (
 )
 from firedrake_mhd.problem.initial import check_state, warn_if_divergent
 from firedrake_mhd.problem.own_flux import checked_flux, require_riemann
+from firedrake_mhd.refinement.present_model import present_model
+from firedrake_mhd.refinement.regridding import Regridder
+from firedrake_mhd.refinement.settings import Refinement, require_refinable
+from firedrake_mhd.refinement.start import RefinedStart
 from firedrake_mhd.runtime.adjoint import refuse_annotation
 from firedrake_mhd.runtime.memory import collect_garbage, release_unused
 from firedrake_mhd.runtime.signals import completed
@@ -97,6 +106,9 @@ class MHDSolver:
         ``function(left, right, normal)``, which returns eight UFL components.
     entropy_filter
         ``None`` is ``EntropyFilter()``.
+    refinement
+        ``Refinement(levels)`` halves cells where the flow needs it. `mesh` and `state` are then
+        those of the present cells.
     backend
         ``"cpu"`` is the fused kernel, ``"opencl"`` the same on a GPU, and ``"assemble"`` the weak
         forms that specify it.
@@ -131,15 +143,16 @@ class MHDSolver:
         dual_energy: bool = True,
         riemann: str | RiemannSolver = "hll",
         entropy_filter: EntropyFilter | None = None,
+        refinement: Refinement | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> None:
         refuse_annotation()
         _require_choices(riemann, backend)
-        d, entropy_filter = (
-            Discretisation(mesh, degree, coordinates),
-            checked_filter(entropy_filter),
-        )
+        d = Discretisation(mesh, degree, coordinates, is_base=refinement is not None)
+        entropy_filter = checked_filter(entropy_filter)
+        if refinement is not None:
+            require_refinable(refinement, d, backend, sources)
         collect_garbage(d.comm, d.dofs.size)
         equations = choose_equations(d, gamma, entropy_filter, is_isothermal=bool(checked_eos(eos)))
         model = build_model(
@@ -155,13 +168,18 @@ class MHDSolver:
             dual_energy=dual_energy,
         )
         release_unused(d.dofs.size)
-        self._start(model, riemann, backend, device)
+        refined, first = None, model
+        if refinement:
+            formulas = Formulas(Roots(d))
+            refined = RefinedStart(model, refinement, formulas, None)
+            first = refined.from_initial_data(backend, device)
+        self._start(first, refined, riemann, backend, device)
         warn_if_background_is_missing(model.problem.background, model.state)
         warn_if_open_side_bends_flow(model.problem, model.state)
         if not (model.diffusion and model.diffusion.set_up.flux.vectors.field is not None):
             warn_if_insulator_is_idle(model.problem, model.state)
         if not warn_if_field_crosses_mirror(model.problem, model.state):
-            warn_if_divergent(d, model.state, self._current_div_b())
+            warn_if_divergent(self.problem.discretisation, self.state, self._current_div_b())
         release_unused(d.dofs.size)
 
     @classmethod
@@ -174,13 +192,16 @@ class MHDSolver:
         diffusion: Sequence[DiffusionTerm] | None = None,
         riemann: str | RiemannSolver | None = None,
         constraints: Sequence[Callable[[State], Expr]] | None = None,
+        indicator: Callable[[State], Expr] | None = None,
+        refinement: Refinement | None = None,
         backend: str = "cpu",
         device: str | None = None,
     ) -> "MHDSolver":
         """Continue a run. Its boundaries, sources and diffusion are code, so must be given again.
 
         A warning names any source or diffusion that is missing. ``[]`` drops them all without one.
-        A run's own flux and constraints must be given again too.
+        A run's own flux, constraints and indicator must be given again too. A `refinement`
+        replaces the run's, which otherwise goes on as it was.
         """
         if not isinstance(checkpoint, Checkpoint):
             raise ValueError(
@@ -188,11 +209,18 @@ class MHDSolver:
             )
         refuse_annotation()
         _require_choices(riemann := resumed_riemann(checkpoint, riemann), backend)
-        d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
+        settings, forest = resumed_refinement(checkpoint, refinement, indicator), checkpoint.forest
+        if forest:
+            require_refinable(settings, d := forest.leaves.forest.roots.base, backend, sources)
+        else:
+            d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
         collect_garbage(d.comm, d.dofs.size)
         model = resumed_model(d, checkpoint, boundaries, sources, diffusion, constraints)
-        solver = cls.__new__(cls)
-        solver._start(model, riemann, backend, device, checkpoint)  # noqa: SLF001
+        solver, refined = cls.__new__(cls), None
+        if forest and settings:
+            refined = resumed_start(model, forest, settings, keeps_region=refinement is None)
+            model = refined.holding(forest.leaves, forest.values)
+        solver._start(model, refined, riemann, backend, device, checkpoint)  # noqa: SLF001
         solver.state.assign(checkpoint.state)  # any alteration counts as a write to the state
         solver._adopt_changes()  # noqa: SLF001
         for saved in checkpoint.particles:
@@ -202,14 +230,14 @@ class MHDSolver:
     def _start(
         self,
         model: Model,
+        refined: RefinedStart | None,
         riemann: str | RiemannSolver,
         backend: str,
         device: str | None,
         saved: Checkpoint | None = None,
     ) -> None:
-        #: Internal, like `own_files` and `live_state`: the checked set-up, for `Operators`.
-        self.model, self.problem = model, (problem := model.problem)
-        self._state, self._physical = model.state, problem.equations.state(model.state)
+        base = refined.model if refined else model
+        problem = base.problem
         flux = checked_flux(riemann, problem.equations, problem.discretisation.cell.dimension)
         if model.well_balancing:
             riemann = riemann_for(problem, model.well_balancing.equilibrium.state, riemann, flux)
@@ -217,12 +245,10 @@ class MHDSolver:
         self.user_data: dict[str, Any] = deepcopy(saved.user_data) if saved else {}
         self._riemann, self._backend_name = riemann, backend
         self.own_files = OwnFiles({saved.origin if saved else None})
-        self._limiting = Function(problem.discretisation.cell_space, name="limiting")
-        self._div_b: Function | None = None
         self._read_gravity: SelfGravityTerm | None = None  # once its Φ has been asked for
         self._is_unchecked = False  # stays set if taking in the user's changes does not end
-        self._backend = backend_for(problem, model.terms, backend, device)
-        self._stepper = stepper = Stepper(self._backend, flux)
+        on_cells = replace(model.problem, background=problem.background)
+        self._stepper = stepper = Stepper(backend_for(on_cells, base.terms, backend, device), flux)
         for launcher in self._backend.launchers:
             launcher.start(stepper.flux)
         stepper.move_to(saved.t if saved else 0.0)
@@ -231,8 +257,53 @@ class MHDSolver:
         stepper.start()
         if saved:
             resume_stepper(stepper, model, saved)
-            self._limiting.assign(saved.limiting)
-        self.live_state = LiveState(model, stepper)
+        self._live, self._regridder = LiveState(model, stepper), None
+        if saved:
+            self.limiting.assign(saved.limiting)
+        if refined:
+            self._regridder = stepper.regrid = Regridder(
+                base, refined.formulas, refined.marker, stepper
+            )
+            self._regridder.on_change = lambda: self._live.retire()
+
+    @property
+    def live_state(self) -> LiveState:
+        """Internal, like `own_files` and the next two. After a regrid it is collective."""
+        problem = self._backend.problem
+        if self._regridder and self._live.discretisation is not problem.discretisation:
+            self._live.retire()
+            live = LiveState(present_model(self._regridder.model, problem), self._stepper)
+            live.store()
+            self._live = live
+        return self._live
+
+    @property
+    def model(self) -> Model:
+        """The checked set-up, for `Operators`."""
+        return self.live_state.model
+
+    @property
+    def problem(self) -> Problem:
+        """Its ideal part."""
+        return self.model.problem
+
+    @property
+    def _backend(self) -> FusedBackend:
+        return self._stepper.backend
+
+    @property
+    def _is_shown(self) -> bool:
+        """After a regrid, the ``Function``s and their mesh wait until they are asked for.
+
+        They cannot if one rank might ask alone, or if the ranges of fractions depend on them.
+        """
+        is_current = self._live.discretisation is self._backend.problem.discretisation
+        sources = self._live.model.sources
+        return is_current or self._stepper.comm.size > 1 or bool(sources and sources.by_name)
+
+    @property
+    def _physical(self) -> State:
+        return self.live_state.gas
 
     # Advancing
 
@@ -280,39 +351,38 @@ class MHDSolver:
         """Hand the state to the back end, and take it back for user code whatever happens."""
         self._adopt_changes()
         completed(self._publish, after=take_steps)
-        if self._div_b is not None:
-            self._backend.store_div_b(self._div_b)
+        if self._is_shown and (div_b := self.live_state.div_b) is not None:
+            self._backend.store_div_b(div_b)
         if self._read_gravity:
-            self._read_gravity.potential(self._state)
+            self._read_gravity.potential(self.state)
 
     def _publish(self) -> None:
         """Bring `state` up to the time."""
-        if self.live_state.published_steps != (steps := self._stepper.statistics.steps):
-            self._backend.store(self.model.evolved)
-            for term in self.model.terms:
-                term.after_store()
-            self._backend.store_limiting(self._limiting)
-            self.live_state.published_steps = steps
+        if self._is_shown and self.live_state.published_steps != self._stepper.statistics.steps:
+            self.live_state.store()
 
     def _adopt_changes(self) -> None:
         """Notice what user code has written to the state, or to a source's ``Function``s."""
         refuse_annotation()
         self._publish()  # a signal's handler may call this in the middle of a run
-        problem = self.problem
+        problem = self._backend.problem
         problem.discretisation.require_unmoved()
-        for term in self.model.terms:
+        for term in self.model.terms if self._is_shown else ():
             term.before_load()
         if problem.far_field:
             problem.far_field.note_source()
+        if not self._is_shown:
+            self._backend.read_fields()
+            return
         changed = self._backend.load(self.model.evolved) or self._is_unchecked
         if not self.mesh.comm.allreduce(int(changed)):
             return
         self._is_unchecked = True
-        check_state(problem.discretisation, problem.equations, self._state, "solver.state")
+        check_state(problem.discretisation, problem.equations, self.state, "solver.state")
         if self.statistics.steps:
             self._stepper.start(self.mesh.comm.allreduce(self._backend.survey_change(), MPI.MAX))
         else:
-            if not self.model.well_balancing:  # these are the initial data
+            if not (self.model.well_balancing or self._regridder):  # these are the initial data
                 self.model.take_ambient_state()
                 self._backend.load(self.model.evolved)
             self._backend.survey()
@@ -322,7 +392,7 @@ class MHDSolver:
     def save_checkpoint(self, path: str | PathLike) -> None:
         """Write all that `from_checkpoint` needs. Only a whole file replaces an earlier one."""
         self._adopt_changes()
-        checkpoint = checkpoint_of(self, self.model, self._riemann)
+        checkpoint = checkpoint_of(self, self._riemann, self._regridder)
         self.own_files.stamps.add(write_checkpoint(checkpoint, path, self.own_files))
 
     # The solution
@@ -330,7 +400,7 @@ class MHDSolver:
     @property
     def state(self) -> Function:
         """``(ρ, ρv, B, E)``. It is current whenever user code runs, which may write to it."""
-        return self._state
+        return self.model.state
 
     @property
     def t(self) -> float:
@@ -405,17 +475,17 @@ class MHDSolver:
     @property
     def limiting(self) -> Function:
         """``1 − f`` in each cell, at the last stage."""
-        return self._limiting
+        return self.live_state.limiting
 
     @property
     def div_b(self) -> Function:
         """The global ``∇·B``. All ranks must ask for it together."""
         self._adopt_changes()
-        self._div_b = self._current_div_b()
-        return self._div_b
+        self.live_state.div_b = div_b = self._current_div_b()
+        return div_b
 
     def _current_div_b(self) -> Function:
-        div_b = self._div_b
+        div_b = self.live_state.div_b
         if div_b is None:
             div_b = Function(nodal_space(self.mesh, self.degree), name="div_b")
         self._backend.store_div_b(div_b)
@@ -429,7 +499,7 @@ class MHDSolver:
         if self._read_gravity is None:
             raise ValueError("gravitational_potential needs SelfGravity(G) among the sources")
         self._publish()
-        return self._read_gravity.potential(self._state)
+        return self._read_gravity.potential(self.state)
 
     @property
     def statistics(self) -> Statistics:
@@ -440,7 +510,7 @@ class MHDSolver:
 
     @property
     def mesh(self) -> Any:
-        """The mesh."""
+        """The mesh. With refinement it is that of the present cells, which share no faces."""
         return self.problem.discretisation.mesh
 
     @property
@@ -455,17 +525,17 @@ class MHDSolver:
     @property
     def coordinates(self) -> str:
         """``"cartesian"`` or ``"cylindrical"``."""
-        return self.problem.discretisation.coordinates
+        return self._backend.problem.discretisation.coordinates
 
     @property
     def degree(self) -> int:
         """The polynomial degree."""
-        return self.problem.discretisation.degree
+        return self._backend.problem.discretisation.degree
 
     @property
     def gamma(self) -> float:
         """The ratio of specific heats."""
-        return float(self.problem.equations.eos.gamma)
+        return float(self._backend.problem.equations.eos.gamma)
 
     @property
     def eos(self) -> Isothermal | None:
@@ -476,7 +546,7 @@ class MHDSolver:
     @property
     def background_field(self) -> Expr:
         """The part of `magnetic_field` that is exact, with three components. By default, zero."""
-        return self.problem.state(self._state).background.field
+        return self.problem.state(self.state).background.field
 
     @property
     def dual_energy(self) -> bool:
@@ -502,6 +572,11 @@ class MHDSolver:
     def entropy_filter(self) -> EntropyFilter:
         """The filter's settings."""
         return self.problem.entropy_filter
+
+    @property
+    def refinement(self) -> Refinement | None:
+        """Its settings, if there is any."""
+        return self._regridder.marker.settings if self._regridder else None
 
     @property
     def floors(self) -> Floors:

@@ -9,13 +9,14 @@ the filters for entropy and for positivity. `published_stage` is that formula, r
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
 
 from firedrake_mhd.backends import create_backend
-from firedrake_mhd.backends.fused import FusedBackend
+from firedrake_mhd.backends.fused import FusedBackend, Stages
 from firedrake_mhd.backends.launcher import Gains
 from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.records import Report
@@ -35,7 +36,7 @@ from firedrake_mhd.shock_capturing.source_factors import widen_by_rates, widen_b
 from firedrake_mhd.stage.additions import Additions, Variant, within
 from firedrake_mhd.stage.cell import Operation, Operations
 from firedrake_mhd.stage.energy import EnergyEquation
-from firedrake_mhd.stage.fluxes import FluxDivergence, GivenFluxDivergence
+from firedrake_mhd.stage.fluxes import FluxDivergence, GivenFluxDivergence, mortar_fluxes
 from firedrake_mhd.stage.geometry import geometric_additions
 from firedrake_mhd.stage.powell import add_needed_powell_term, add_powell_term
 from firedrake_mhd.stage.report import report
@@ -141,11 +142,20 @@ def isothermal_stage(
     )
 
 
+def _additions(terms: Sequence[Term], variant: Variant) -> Additions:
+    return sum((term.additions(variant) for term in terms), Additions())
+
+
+def mortar_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> Kernel:
+    """The one that finds a stage's fluxes through the coarse sides of any mortars."""
+    (energy,) = _additions(terms, variant).energy_equation or (EnergyEquation(),)
+    return Scheme.of(problem).over_faces(mortar_fluxes, for_kernels(variant.flux), energy)
+
+
 def stage_kernel(problem: Problem, terms: Sequence[Term], variant: Variant) -> Kernel:
     """The one kernel that does all of a stage's operations."""
     scheme = Scheme.of(problem)
-    added = sum((term.additions(variant) for term in terms), Additions())
-    added += geometric_additions(scheme)
+    added = _additions(terms, variant) + geometric_additions(scheme)
     (energy,) = added.energy_equation or (EnergyEquation(),)
     l1 = FluxDivergence(for_kernels(variant.flux), energy, added.prefetches)
     powell = add_needed_powell_term if problem.entropy_filter.damp_divergence else add_powell_term
@@ -173,7 +183,9 @@ def backend_for(
     problem: Problem, terms: Sequence[Term], name: str, device: str | None
 ) -> FusedBackend:
     """A back end that runs these stages, with the terms' own arrays and launches."""
-    stages = partial(stage_kernel, problem, terms)
+    stages = Stages(
+        *(cache(partial(each, problem, terms)) for each in (stage_kernel, mortar_kernel))
+    )
     backend = create_backend(name, device, problem, stages, largest_kernels(problem, terms))
     backend.launchers += [term.launcher(backend) for term in terms]
     return backend
@@ -196,6 +208,8 @@ class Stepper:
     ----------
     poll
         Returns a number ≥ 0 of this rank. The sum over ranks comes back as `polled`, for free.
+    regrid
+        It is called before each step, and may `move_onto` another back end.
     """
 
     def __init__(self, backend: FusedBackend, flux: RiemannSolver) -> None:
@@ -206,10 +220,11 @@ class Stepper:
         stiff = backend.launcher(StiffTerm)  # type: ignore[type-abstract]
         self.controller = StepController(d.cell, method, stiff)
         self.diagnosis = Diagnosis(backend, self.controller, d.comm)
-        self._time, self._cell_count = problem.time.dat.data, d.global_cell_count
+        self._time = problem.time.dat.data
         self.t, self.last_step, self.least_pressure = 0.0, 0.0, np.nan
-        self.statistics, self._has_cold_cell = Statistics(), False
+        self.statistics, self.has_cold_cell = Statistics(), False
         self.poll: Callable[[], int] = lambda: 0
+        self.regrid: Callable[[], None] = lambda: None
         self.polled = 0
         self.followers: list[Follower] = []
 
@@ -229,8 +244,24 @@ class Stepper:
         for follower in self.followers:
             follower.follow_change()
 
+    def move_onto(self, backend: FusedBackend, energy_error: float) -> None:
+        """Go on with the same state on other cells, which the back end has reported on."""
+        statistics = self.statistics
+        totals = replace(statistics, dual_energy_error=statistics.dual_energy_error + energy_error)
+
+        def move() -> None:
+            self.backend = self.diagnosis.witness = backend
+            self.statistics = totals
+            if super_steps := self.controller.super_steps:
+                super_steps.term = backend.launcher(StiffTerm)  # type: ignore[type-abstract, assignment]
+
+        completed(move)
+        self._note_state(found := self._global_report())
+        self.controller.follow_regrid(found, self.t)
+
     def step(self, t_stop: float = np.inf, dt: float | None = None) -> None:
         """Take one accepted step, of at most `dt` or the stable size, and not beyond `t_stop`."""
+        self.regrid()
         controller = self.controller
         if dt is not None:
             self.diagnosis.warn_if_unstable(dt, t_stop - self.t, self.t)
@@ -253,7 +284,7 @@ class Stepper:
         dt, rows, euler_stages = plan.size, plan.method.stages, plan.method.euler_stages
         flux = flux_fallback if plan.falls_back else self.flux
         # The argument for the positivity of the last resort is one about E.
-        is_dual = self._has_cold_cell and not plan.falls_back
+        is_dual = self.has_cold_cell and not plan.falls_back
         variant = Variant(flux, plan.sub_cycles, plan.super_steps, is_dual)
         super_steps = self.controller.super_steps if plan.super_steps else None
         try:
@@ -271,7 +302,8 @@ class Stepper:
         return self._global_report()
 
     def _accept(self, plan: Plan, found: list[float], t: float) -> None:
-        totals = with_step(self.statistics, found, len(plan.method.stages) * self._cell_count)
+        cells = self.backend.problem.discretisation.global_cell_count
+        totals = with_step(self.statistics, found, len(plan.method.stages) * cells)
 
         def move_on() -> None:
             self.backend.accept()
@@ -287,7 +319,7 @@ class Stepper:
 
     def _note_state(self, found: list[float]) -> None:
         self.least_pressure = -found[Report.MINUS_PRESSURE]
-        self._has_cold_cell = 2 * WARM * found[Report.COLDNESS] > 1
+        self.has_cold_cell = 2 * WARM * found[Report.COLDNESS] > 1
 
     def _global_report(self) -> list[float]:
         """The `Report`, and then the mass and the energies of the terms' `Gains`."""

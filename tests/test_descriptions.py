@@ -20,9 +20,10 @@ from firedrake_mhd import (
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.codegen.cpu.simd import VectorSchedule
 from firedrake_mhd.codegen.kernel import NEW, Kernel, KernelCache
+from firedrake_mhd.codegen.substitution import stand_in
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.problem import choose_equations
-from firedrake_mhd.problem.point_expression import signature, stand_in
+from firedrake_mhd.problem.point_expression import signature
 from firedrake_mhd.splitting import largest_kernels
 from firedrake_mhd.terms.model import build_model, initial_start
 

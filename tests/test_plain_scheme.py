@@ -172,7 +172,7 @@ def test_a_triangle_s_viscosity_is_as_the_manual_says():
     sides = {"on_boundary": Dirichlet(gas)}
     solver = MHDSolver(mesh, gas, degree=2, boundaries=sides, dual_energy=False)
     solver.step(1e-7)
-    viscosity = solver._backend.read_nodal(VISCOSITY, 1).dat.data_ro
+    viscosity = solver._backend.read_nodal(VISCOSITY, 1).ravel()
     # Eight of the 32 cells, at the two ends, have no jump on any face.
     expected = np.repeat([0, 0.12 * 20 * (3.5 / 4) ** 2 / 2], [8 * 6, 24 * 6])
     assert np.sort(viscosity) == pytest.approx(expected)

@@ -1,35 +1,46 @@
 """One fused kernel for each stage, on any device."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from functools import cache, cached_property, partial
-from typing import Any, TypeVar
+from math import prod
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from firedrake import Constant, Function
 
-from firedrake_mhd.backends.halos import Halos
+from firedrake_mhd.backends.halos import EndingWith, Halos
 from firedrake_mhd.backends.launcher import Launch, Launcher, Overlap, StageCall, in_turn
+from firedrake_mhd.backends.mortars import MortarLauncher
 from firedrake_mhd.codegen.batches import deinterleave, interleave
 from firedrake_mhd.codegen.device import Buffer, Device
 from firedrake_mhd.codegen.kernel import Kernel, built
 from firedrake_mhd.discretisation.cell import VOLUMES
 from firedrake_mhd.discretisation.ghosts import face_rows, ghost_states, nodes_read
+from firedrake_mhd.discretisation.mortars import mortar_ghosts
 from firedrake_mhd.discretisation.records import STAGE, Failure, Report, Stage
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.discretisation.variables import BACKGROUND, background_rows
+from firedrake_mhd.meshes.batched_array import BatchedArray
 from firedrake_mhd.meshes.cell_layout import CellLayout
 from firedrake_mhd.meshes.face_layout import FaceLayout
 from firedrake_mhd.meshes.geometry_record import geometry_rows
 from firedrake_mhd.meshes.layout import Layout, Nodal
-from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.boundary_faces import Boundary
 from firedrake_mhd.shock_capturing.survey import revise_summary, survey
 from firedrake_mhd.stage.additions import Variant
+from firedrake_mhd.stage.fluxes import stage_mortar_fluxes
 
-#: Gives the kernel of a stage.
-Stages = Callable[[Variant], Kernel]
 Kind = TypeVar("Kind")
+
+
+class Stages(NamedTuple):
+    """What gives a stage's kernels."""
+
+    cells: Callable[[Variant], Kernel]
+    mortars: Callable[[Variant], Kernel]
 
 
 class FusedBackend:
@@ -45,6 +56,8 @@ class FusedBackend:
         The arrays and the ``Constant``s that any kernel may ask for, by name.
     launchers
         Those of the further terms, which are to be added before the first stage.
+    mortars
+        Their launcher, if the mesh may have any.
     assembles
         Whether the rates come from the weak forms.
     """
@@ -52,8 +65,30 @@ class FusedBackend:
     assembles = False
 
     def __init__(self, problem: Problem, stages: Stages, device: Device) -> None:
-        self.problem, self.scheme, self.device = problem, Scheme.of(problem), device
-        d, lanes, self._stages = problem.discretisation, device.lanes, stages
+        self.scheme, self.device, self._stages = Scheme.of(problem), device, stages
+        # Each is bound many times, which is not to count as another solver's asking for it.
+        self._built = cache(partial(built, schedule=device.schedule))
+        self._constants = problem.constants | {STAGE.name: Constant(np.zeros(len(Stage)))}
+        self._stage_values = self._constants[STAGE.name].dat.data
+        self._lay_out(problem)
+
+    def on(self, problem: Problem) -> "FusedBackend":
+        """One with the same kernels and no launchers, for the same problem on other cells."""
+        other = copy(self)
+        vars(other).pop("ghost_launches", None)
+        self.device.release()
+        other._lay_out(problem)  # noqa: SLF001
+        return other
+
+    def discard(self) -> None:
+        """Free the arrays now: launchers and their back end refer to each other."""
+        for launcher in self.launchers:
+            vars(launcher).clear()
+        vars(self).clear()
+
+    def _lay_out(self, problem: Problem) -> None:
+        self.problem, d, device = problem, problem.discretisation, self.device
+        lanes = device.lanes
         masks = [(b.faces, b.condition.prescribed) for b in problem.boundaries]
         self.layout = layout = Layout(
             d, problem.equations.size, lanes, masks, self.scheme.summary_rows
@@ -64,9 +99,7 @@ class FusedBackend:
         self._latest = self._accepted  # the register of the last stage
         self._surveyed = self._accepted  # that of the state which the summary describes
         self._launches: dict[tuple, Launch] = {}
-        self._halos = Halos()
-        # Each is bound many times, which is not to count as another solver's asking for it.
-        self._built = cache(partial(built, schedule=device.schedule))
+        self._halos, self._register_exchanges = Halos(), dict[int, Overlap | None]()
 
         # Boundary faces report in batches of their own, after those of the cells.
         sizes = [layout.batches, *(len(faces) // lanes for faces in layout.boundary_faces)]
@@ -74,10 +107,7 @@ class FusedBackend:
         report[:, Report.MINUS_PRESSURE] = -np.inf
         self._report = device.array(report)
         self._combine_reports = device.reducer(self._report, len(Report), Report.FILTERED)
-        stage = Constant(np.zeros(len(Stage)))
-        self._stage_values = stage.dat.data
-        self.buffers: dict[str, Any] = problem.constants | {
-            STAGE.name: stage,
+        self.buffers: dict[str, Any] = self._constants | {
             "geometry": device.array(interleave(geometry_rows(d, layout.cells), lanes)),
             "outer": device.addresses(layout.outer),
             "report": self._report,
@@ -85,6 +115,10 @@ class FusedBackend:
         if problem.background:
             rows = background_rows(d, problem.background, layout.cells)
             device.refill(self.buffers, BACKGROUND, rows)
+        self.mortars = None
+        if d.connectivity.mortars:
+            self.mortars = MortarLauncher(problem, layout, device, self.buffers, self._built)
+            self.mortars.add_fluxes(stage_mortar_fluxes(self.scheme))
         self._boundary_buffers = [
             self.face_buffers(boundary, faces)
             | {"report": self._report[int(first) * len(Report) * lanes :]}
@@ -112,10 +146,10 @@ class FusedBackend:
             mixed_in = self._accepted if values[Stage.START_WEIGHT] else source
             self._launch_stage(variant, source, target, mixed_in)
 
-    def trial_stage(self, variant: Variant, state: Function) -> int:
+    def trial_stage(self, variant: Variant, state: np.ndarray) -> int:
         """Between steps: a first stage of no length, on another state. Gives its register."""
         register = np.zeros(self.layout.size)
-        self.layout.pack(state, self.layout.cell_part(register))
+        self.layout.pack_rows(state, self.layout.cell_part(register))
         self.device.write(self.registers[self._middle], register)
         values = self._stage_values.copy()
         self._stage_values[:] = np.arange(len(Stage)) == Stage.FIRST
@@ -164,7 +198,7 @@ class FusedBackend:
 
     def load(self, state: Nodal) -> bool:
         """Take the state from ``Function``s. Says whether this rank's needs a `survey`."""
-        self._read_fields()
+        self.read_fields()
         register = self._host_register()
         cells = self.layout.cell_part(register)
         if self.layout.holds(state, cells):
@@ -176,14 +210,28 @@ class FusedBackend:
         self._commit(register)
         return True
 
+    def load_rows(self, rows: np.ndarray) -> None:
+        """Take the state, and any summary after it, from ``[owned cell, ...]``."""
+        register = self._host_register()
+        self.layout.pack_rows(rows, self.layout.cell_part(register))
+        self._commit(register)
+
+    def store_rows(self) -> np.ndarray:
+        """The reverse, with the summary."""
+        return self.layout.unpack_rows(self.layout.cell_part(self._host_register()))
+
+    def report_state(self) -> np.ndarray:
+        """Fill `report` for a loaded state. Returns the summary that it has without a past."""
+        for launcher in self.launchers:
+            launcher.survey(self._accepted)
+        return self.apply(self.scheme.over_cells(survey))[:, self.layout.state_rows :]
+
     def survey(self, summary: Sequence[Function] = ()) -> None:
         """Prepare a loaded state for stepping: fill `report`, and find its summary.
 
         A `summary` from `store_summary` is used instead, unless it is another scheme's.
         """
-        for launcher in self.launchers:
-            launcher.survey(self._accepted)
-        found = self.apply(self.scheme.over_cells(survey))[:, self.layout.state_rows :]
+        found = self.report_state()
         if len(summary) == self.layout.summary_rows:
             found = np.stack([self.layout.pack_cells(row) for row in summary], axis=1)
         self.set_summary(found)
@@ -262,21 +310,20 @@ class FusedBackend:
             is_live = np.arange(len(cells)) < d.cell_count
             self.buffers[VOLUMES] = self.device.array(d.masses().sum(axis=1)[cells] * is_live)
 
-    def write_nodal(self, name: str, function: Function) -> None:
-        """Fill such a buffer."""
-        rows = self.scheme.shape.cell.node_count * function.function_space().value_size
-        batches = np.zeros((self.layout.batches, rows, self.layout.lanes))
-        self.layout.pack(function, batches)
-        self.device.write(self.buffers[name], batches.ravel())
+    def write_nodal(self, name: str, values: Function | np.ndarray) -> None:
+        """Fill such a buffer, from a function or from ``[owned cell, node, ...]``."""
+        if isinstance(values, Function):
+            values = self.problem.discretisation.nodal_values(values)
+        self.device.refill(self.buffers, name, values[self.layout.cells])
 
-    def read_nodal(self, name: str, components: int | None = None) -> Function:
-        """A copy of one."""
-        layout, d = self.layout, self.problem.discretisation
-        function = Function(nodal_space(d.mesh, d.degree, components or layout.components))
-        rows = d.cell.node_count * function.function_space().value_size
-        values = self.device.read(self.buffers[name])
-        layout.unpack(values.reshape(layout.batches, rows, layout.lanes), function)
-        return function
+    def read_nodal(self, name: str, components: int | None = None) -> np.ndarray:
+        """A copy of one, as ``[owned cell, node, component]``."""
+        layout, shape = (
+            self.layout,
+            (self.scheme.shape.cell.node_count, components or self.layout.components),
+        )
+        batches = self.device.read(self.buffers[name]).reshape(-1, prod(shape), layout.lanes)
+        return layout.unpack_rows(batches).reshape(-1, *shape)
 
     def unpack(self, register: int, state: Nodal) -> None:
         """Copy out the state in a register."""
@@ -296,16 +343,39 @@ class FusedBackend:
         return buffers
 
     def halo_exchange(self, register: int) -> Overlap | None:
-        """That of a register, on several ranks."""
-        overlap = self.exchange(self.layout, self.registers[register])
-        return overlap and (overlap[0], self._halos.unless_filled(register, overlap[1]))
+        """That of a register on several ranks, and then the ghosts of any mortars."""
+        if register not in self._register_exchanges:
+            overlap = self.exchange(self.layout, self.registers[register])
+            overlap = self.then_mortars(overlap, self.scheme.over_faces(mortar_ghosts), register)
+            self._register_exchanges[register] = overlap and (
+                overlap[0],
+                self._halos.unless_filled(register, overlap[1]),
+            )
+        return self._register_exchanges[register]
 
-    def exchange(self, layout: Layout | CellLayout | FaceLayout, array: Buffer) -> Overlap | None:
-        """Likewise of any array."""
+    def exchange(self, layout: BatchedArray, array: Buffer) -> Overlap | None:
+        """That of any array, on several ranks."""
         if layout.star_forest is None:
             return None
         exchange = self.device.exchange(layout.star_forest, layout.halo, array)
         return self.layout.core_batches, exchange
+
+    def then_mortars(
+        self,
+        overlap: Overlap | None,
+        kernel: Kernel,
+        register: int = 0,
+        buffers: Mapping[str, Any] = MappingProxyType({}),
+    ) -> Overlap | None:
+        """An exchange that ends with a launch over the mortars of a register, if there are any."""
+        if self.mortars is None:
+            return overlap
+        launch = self.mortars.bind(kernel, self.registers[register], buffers)
+        return 0, EndingWith(overlap[1] if overlap else None, launch)
+
+    def mortar_buffers(self, layout: CellLayout | FaceLayout, array: Buffer) -> dict[str, Buffer]:
+        """See `MortarLauncher.buffers_of`."""
+        return self.mortars.buffers_of(layout, array) if self.mortars else {}
 
     def bind_input(self, kernel: Kernel, source: int, buffers: Mapping[str, Any]) -> Launch:
         """A launch over the cells of a register, after its ghosts and with its halo."""
@@ -366,7 +436,8 @@ class FusedBackend:
         overlap = next(filter(None, overlaps), None) or self.halo_exchange(source)
         buffers = self.register_buffers(source, target, self._accepted)
         buffers["mixed_in"] = self.registers[mixed_in]
-        cells = self.bind_cells(self._stages(variant), buffers, overlap)
+        overlap = self.then_mortars(overlap, self._stages.mortars(variant), source)
+        cells = self.bind_cells(self._stages.cells(variant), buffers, overlap)
         return in_turn([*before, *self.ghost_launches[source], cells])
 
     def _host_register(self) -> np.ndarray:
@@ -379,7 +450,7 @@ class FusedBackend:
     def _host_report(self) -> np.ndarray:
         return self.device.read(self._report).reshape(-1, len(Report), self.device.lanes)
 
-    def _read_fields(self) -> None:
+    def read_fields(self) -> None:
         """Evaluate again whatever in the boundaries and the terms may have changed."""
         problem = self.problem
         revision = problem.far_field.revision if problem.far_field else 0

@@ -1,6 +1,6 @@
 """Several kernels read a stage's input, and only the first needs to exchange its halo."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -25,6 +25,23 @@ class Halos:
     def unless_filled(self, register: int, exchange: Exchange) -> Exchange:
         """A register's exchange, which is skipped if it would bring nothing new."""
         return _UnlessFilled(self, register, exchange)
+
+
+@dataclass(frozen=True)
+class EndingWith:
+    """Any exchange, and then a launch that needs it."""
+
+    exchange: Exchange | None
+    launch: Callable[[], None]
+
+    def begin(self) -> None:
+        if self.exchange:
+            self.exchange.begin()
+
+    def end(self) -> None:
+        if self.exchange:
+            self.exchange.end()
+        self.launch()
 
 
 @dataclass(frozen=True)

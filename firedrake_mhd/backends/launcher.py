@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from firedrake_mhd.codegen.device import Exchange
 from firedrake_mhd.physics.riemann import RiemannSolver
@@ -43,6 +43,9 @@ class Launcher:
 
     def start(self, flux: RiemannSolver) -> None:
         """Once, before any state is loaded. All launchers have then been made."""
+
+    def take_over(self, earlier: Any) -> None:
+        """In place of `start`, from the same term's launcher on the cells that there were."""
 
     def read_fields(self) -> None:
         """Evaluate again what user code may have changed."""

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from firedrake_mhd.physics.constraints import EntropyFilter
 from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.refinement.settings import Refinement
 from firedrake_mhd.solver import MHDSolver
 
 
@@ -59,6 +60,7 @@ class Case(ABC):
         backend: str = "cpu",
         device: str | None = None,
         mesh: Any = None,
+        refinement: Refinement | None = None,
     ) -> MHDSolver:
         """A solver at ``t = 0``, on the case's own mesh unless another is given."""
         if mesh is None:
@@ -74,6 +76,7 @@ class Case(ABC):
             diffusion=self.diffusion(mesh),
             riemann=riemann or self.riemann,
             entropy_filter=entropy_filter,
+            refinement=refinement,
             backend=backend,
             device=device,
         )

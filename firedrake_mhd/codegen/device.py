@@ -93,6 +93,9 @@ class Device(ABC):
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
         """A function that combines batches of rows: by their maximum, and from one on by sum."""
 
+    def release(self) -> None:  # noqa: B027
+        """All buffers and exchanges so far are about to be dropped."""
+
     def refill(self, buffers: dict[str, Buffer], name: str, rows: np.ndarray) -> None:
         """Write ``[item, ...]`` to a named buffer, which the first call makes.
 

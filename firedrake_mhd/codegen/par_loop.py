@@ -1,6 +1,8 @@
 """All that the package takes from PyOP2: its ``par_loop``, and its cache of generated code."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from ctypes import addressof, c_char
+from functools import partial
 
 import loopy as lp
 import numpy as np
@@ -32,34 +34,23 @@ def sharing_code(k: KernelBuilder, comm: MPI.Comm) -> MPI.Comm:
 
 
 class BatchLoop:
-    """A ``par_loop`` over batches of cells, which is built once and exchanges no halo itself.
+    """A ``par_loop`` over batches of cells, which exchanges no halo itself.
 
     Parameters
     ----------
-    buffers
-        An array for each of the kernel's arguments.
     flags
         For the C compiler.
     """
 
-    def __init__(
-        self,
-        k: KernelBuilder,
-        buffers: Mapping[str, np.ndarray],
-        batches: int,
-        flags: tuple[str, ...],
-        comm: MPI.Comm,
-    ) -> None:
+    def __init__(self, k: KernelBuilder, flags: tuple[str, ...], comm: MPI.Comm) -> None:
         comm = sharing_code(k, comm)
-        iterset = op2.Set(batches, name="batches", comm=comm)
+        iterset = op2.Set(0, name="batches", comm=comm)
         arguments = []
         for argument in k.arguments:
-            buffer = buffers[argument.name]
             if argument.rows is None:
-                arguments.append(op2.PassthroughArg(OpaqueType("void *"), buffer.ctypes.data))
+                arguments.append(op2.PassthroughArg(OpaqueType("void *"), 0))
             else:
-                size = argument.rows * k.lanes
-                dat = op2.Dat(iterset**size, buffer[: batches * size], argument.dtype)
+                dat = op2.Dat(iterset ** (argument.rows * k.lanes), dtype=argument.dtype)
                 arguments.append(dat(op2.RW if argument.written else op2.READ))
         # PyOP2's own pass over loopy kernels rejects indirect subscripts, so loopy runs first.
         kernel = op2.Kernel(device_code(k, comm=comm), k.program.name)
@@ -69,8 +60,20 @@ class BatchLoop:
         # Loopy's cache cannot tell apart wrappers that differ only in their kernel, and warns.
         with lp.CacheMode(False):
             self._function = compile_global_kernel(loop.global_kernel, loop.comm)
-        self._pointers, self._keep_alive = loop.arglist, (loop, buffers)
+        self._arguments = k.arguments
+        self._sizes = [k.lanes * (argument.rows or 0) for argument in k.arguments]
 
-    def __call__(self, first: int, stop: int) -> None:
-        """Run some batches. PyOP2's own bookkeeping costs as much as a stage on a small mesh."""
-        self._function(first, stop, *self._pointers)
+    def on(self, buffers: Mapping[str, np.ndarray], batches: int) -> Callable[[int, int], None]:
+        """What runs some batches. PyOP2's bookkeeping costs as much as a small mesh's stage."""
+        arrays = [buffers[argument.name] for argument in self._arguments]
+        assert all(a.size >= batches * n for a, n in zip(arrays, self._sizes, strict=True))
+        return partial(_run, self._function, list(map(_address, arrays)), arrays)
+
+
+def _address(array: np.ndarray) -> int:
+    """NumPy's own ``ctypes.data`` takes four times as long. An empty array is never read."""
+    return addressof(c_char.from_buffer(array.data)) if array.size else 0
+
+
+def _run(function: Callable, pointers: list[int], _owners: list, first: int, stop: int) -> None:
+    function(first, stop, *pointers)

@@ -14,6 +14,7 @@ from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.geometric_source import GeometricSource
 from firedrake_mhd.discretisation.geometry import CellGeometry
 from firedrake_mhd.discretisation.memo import Memo
+from firedrake_mhd.discretisation.mortars import MortarFluxes
 from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.discretisation.records import Report, Summary
 from firedrake_mhd.discretisation.scheme import Scheme
@@ -123,11 +124,13 @@ class Cell:
         costly_parts: Callable[[Expr], list[Expr]] | None = None,
         prefetch: Callable[[Scalar], None] = lambda _: None,
         vectors: Vectors | None = None,
+        amend: Callable[[Array], None] = lambda _: None,
     ) -> None:
         """Hand `store` minus the DG divergence of a flux of `width` components at each node.
 
         The `costly_parts` of each node's state are computed once, with its flux. While the Riemann
         solver keeps the core busy at a face point, `prefetch` asks for a share of what comes next.
+        `amend` may then change the fluxes at the face points.
         """
         k, reference, geometry = self.k, self.reference, self.geometry
         first_face = reference.dimension * self.nodes
@@ -157,6 +160,7 @@ class Cell:
                 with memo.recall(n, self.current[n]):
                     k.set(fluxes[first_face + j], area * face_flux(left, right, normal))
                 prefetch(j)
+            amend(fluxes.from_row(first_face))
 
             def store_recalling(n: Scalar, rates: Expr) -> None:
                 with memo.recall(n, self.current[n]):
@@ -165,6 +169,13 @@ class Cell:
             self._diverge(fluxes, geometric.add if geometric else store_recalling)
             if geometric:
                 geometric.finish(fluxes.from_row(first_face), store_recalling)
+
+    def take_from_mortars(
+        self, given: MortarFluxes, fluxes: Array, pick: Callable[[Expr], Expr] = lambda row: row
+    ) -> None:
+        """On the coarse side of any mortar, replace the `fluxes` at the face points."""
+        if self.scheme.shape.has_mortars:
+            given.replace(self.k, self.reference, fluxes, pick)
 
     def _diverge(self, values: Array, store: Store) -> None:
         """Hand `store` each row of the reference divergence, corrected for this cell's mass."""

@@ -43,13 +43,13 @@ def face_rows(problem: Problem, boundary: Boundary, faces: np.ndarray) -> np.nda
 
     # At degree 0 no node lies on a face, so the fields come from the vertices.
     carrier = reference_cell(cell.dimension, cell.simplex, max(cell.degree, 1))
-    fields = boundary.ghost.field_values(carrier.degree, carrier.nodes, cells)
+    fields = boundary.ghost.field_values(discretisation, carrier.degree, cells)
     fields = fields[each[:, None], carrier.face_nodes[sides]]
     if cell.degree == 0:
         fields = fields.mean(axis=1, keepdims=True)
     parts = [normals, directions, fields]
     if problem.far_field and boundary.is_open:
-        parts += problem.far_field.at_faces(faces)
+        parts += problem.far_field.at_faces(discretisation, faces)
     return np.concatenate([np.broadcast_to(p, (*shape, p.shape[2])) for p in parts], axis=2)
 
 

@@ -72,6 +72,10 @@ class Summary(IntEnum):
     JUMP = 4  #: in velocity, at the step's start
 
 
+#: Those in which several cells together have the least of their values, and not the greatest.
+LEAST_ROWS = Summary.LEAST_ENTROPY, Summary.RELAXATION
+
+
 def so_far(stage: Slot, row: Expr) -> Expr:
     """A row of the report that gathers over a step: zero in its first stage."""
     return conditional(gt(stage[Stage.FIRST.value], 0), 0.0, row)

@@ -56,5 +56,5 @@ class Scheme:
         return Kernel(function, self.shape.cell.node_count, (self, *arguments))
 
     def over_faces(self, function: Callable[..., None], *arguments: Hashable) -> Kernel:
-        """The same, whose lanes are boundary faces."""
+        """The same, whose lanes are boundary faces or mortars."""
         return Kernel(function, self.shape.cell.points_per_face, (self, *arguments))

@@ -23,7 +23,7 @@ BACKGROUND = "background"
 
 def background_rows(d: Discretisation, background: Function, cells: np.ndarray) -> np.ndarray:
     """That array, as ``[cell, row, column]``."""
-    values, masses = d.nodal_values(background), d.masses()[:, :, None]
+    values, masses = d.values_of(background), d.masses()[:, :, None]
     whole = np.zeros_like(values[:, :1])
     whole[:, 0, :3] = (masses * values[:, :, :3]).sum(axis=1) / masses.sum(axis=1)
     whole[:, 0, 3] = (values[:, :, :3] ** 2).sum(axis=2).max(axis=1)

@@ -1,5 +1,6 @@
 """The cells of an axisymmetric run, as volumes of revolution about the axis x = 0."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,26 @@ class AxisymmetricCells:
             'with coordinates="cylindrical" the mesh\'s x is the radius, but the cell at {} '
             "reaches r < 0",
         )
+        self._refuse_radial_period(self._at(cell.face_centres), connectivity)
+        self.take_mesh(mesh)
+        self._measure(connectivity)
+
+    def of_parts(self, geometry: Geometry, connectivity: Connectivity) -> "AxisymmetricCells":
+        """Those of cells which are parts of these. Their `radius` waits for `take_mesh`."""
+        parts = copy(self)
+        parts._geometry = geometry  # noqa: SLF001
+        parts._measure(connectivity)  # noqa: SLF001
+        return parts
+
+    def take_mesh(self, mesh: Any) -> None:
+        """That of the `radius`."""
+        self.radius = Radius(SpatialCoordinate(mesh)[0], Constant(self._noise))
+
+    def _measure(self, connectivity: Connectivity) -> None:
+        geometry, cell, noise = self._geometry, self._geometry.cell, self._noise
         middles = self._at(cell.face_centres)
-        self._refuse_radial_period(middles, connectivity)
         ends = self._at(cell.vertices)[:, cell.face_vertices].max(axis=2)
         self.on_axis = (np.maximum(ends, middles) <= noise)[: len(connectivity.on_boundary)]
-        self.radius = Radius(SpatialCoordinate(mesh)[0], Constant(noise))
         self.radii = self._at(cell.nodes)
         gradients = cell.directions @ geometry.metric / geometry.jacobian[:, :, None, None]
         steps = self.radii * np.abs(gradients[..., 0]).sum(axis=2) / stability_limit(cell)

@@ -2,41 +2,30 @@
 
 import numpy as np
 
-from firedrake_mhd.codegen.batches import interleave, padded
-from firedrake_mhd.meshes.layout import Layout, star_forest
+from firedrake_mhd.codegen.batches import interleave
+from firedrake_mhd.meshes.batched_array import BatchedArray
+from firedrake_mhd.meshes.layout import Layout
 
 
-class CellLayout:
-    """The addresses within a flat array that has some `rows` for each cell.
+class CellLayout(BatchedArray):
+    """An array that has some `rows` for each cell, in the order of a `Layout`.
 
-    The cells' batches come first, in the order of a `Layout`, and then other ranks' cells.
+    Each mortar has such rows too, which stand for all its fine cells.
 
     Attributes
     ----------
     neighbours
         ``[batch, face, lane]``: the address of the cell behind. At a boundary it is the cell's own.
-    halo, star_forest
-        As in `Layout`.
     """
 
     def __init__(self, layout: Layout, rows: int) -> None:
-        d, lanes, count = layout.discretisation, layout.lanes, layout.count
-        starts = np.empty(count, dtype=np.int64)
-        starts[layout.cells[:count]] = layout.addresses(0, count, rows)
-        behind = np.where(
-            d.connectivity.on_boundary, np.arange(count)[:, None], d.connectivity.neighbour
-        )
-        remote = behind >= count
-        addresses = starts[np.where(remote, 0, behind)]
-        first = len(layout.cells) * rows
-        addresses[remote] = leaves = layout.addresses(first, int(remote.sum()), rows)
-        self.size = first + len(padded(leaves, lanes)) * rows
-        self.halo = slice(first, self.size)
-        self.neighbours = interleave(addresses[layout.cells].astype(np.int32), lanes)
-        self.star_forest = None
-        if d.comm.size > 1:
-            ranks, roots = layout.find_remote(starts, behind[remote]).T[:, :, None]
-            offsets = np.arange(rows) * lanes
-            self.star_forest = star_forest(
-                d.comm, self.size, leaves[:, None] + offsets, ranks, roots + offsets
-            )
+        super().__init__(d := layout.discretisation, layout.lanes, layout.cells, rows)
+        first, mortars = np.zeros(1, dtype=np.int32), d.connectivity.mortars
+        addresses = self.reach(layout.matching_neighbours, first, [rows])[..., 0]
+        if mortars:
+            self.mortar_sources = self.reach(mortars.cells, first, [rows])[..., 0]
+            self.mortar_start, seen = self.size, self.mortar_sources[:, :1].repeat(mortars.sides, 1)
+            seen[:, 0] = self.append(len(seen), rows)
+            mortars.place(addresses, seen)
+        self.neighbours = interleave(addresses[layout.cells], self.lanes)
+        self.close()

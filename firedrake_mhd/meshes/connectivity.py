@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from firedrake import FunctionSpace
 
+from firedrake_mhd.meshes.mortars import Mortars
 from firedrake_mhd.meshes.reference import ReferenceCell, match_points
 from firedrake_mhd.meshes.spaces import dofs_at, owned_cell_count
 from firedrake_mhd.runtime.parallel import raise_anywhere
@@ -26,7 +27,11 @@ class Connectivity:
         ``[cell, face, point]``: the neighbour's node at each face point.
     labelled
         For each boundary id with faces on some rank, a ``[cell, face]`` mask.
+    mortars
+        On a mesh that may have faces which do not match.
     """
+
+    mortars: Mortars | None = None
 
     def __init__(self, mesh: Any, cell: ReferenceCell) -> None:
         owned = owned_cell_count(mesh)

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
+from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.axisymmetry import AxisymmetricCells
+from firedrake_mhd.meshes.bisection import batch_order
 from firedrake_mhd.meshes.connectivity import Connectivity
 from firedrake_mhd.meshes.geometry import Geometry
+from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
+    interpolated,
     nodal_space,
     owned_cell_count,
     supported_cell,
@@ -35,13 +39,18 @@ class Discretisation:
         The number of cells that this rank owns.
     axisymmetry
         The `AxisymmetricCells` in cylindrical coordinates, and otherwise ``None``.
+    is_base, formulas
+        Whether the mesh is to be refined. If so, what some of its functions were made from.
     """
 
-    def __init__(self, mesh: Any, degree: int, coordinates: str = "cartesian") -> None:
+    def __init__(
+        self, mesh: Any, degree: int, coordinates: str = "cartesian", *, is_base: bool = False
+    ) -> None:
         if not isinstance(coordinates, str) or coordinates not in COORDINATES:
             raise ValueError(f"coordinates must be one of {list(COORDINATES)}, not {coordinates!r}")
         self.cell = supported_cell(mesh, degree)
-        self.mesh, self.comm, self.degree = mesh, mesh.comm, self.cell.degree
+        self.comm, self.degree, self.is_base = mesh.comm, self.cell.degree, is_base
+        self.formulas: dict[Function, Expr] = {}
         self.cell_count = owned_cell_count(mesh)
         self.geometry = Geometry(mesh, self.cell)
         self.connectivity = Connectivity(mesh, self.cell)
@@ -49,7 +58,11 @@ class Discretisation:
         self.coordinates, self.axisymmetry = coordinates, None
         if coordinates == "cylindrical":
             self.axisymmetry = AxisymmetricCells(mesh, self.geometry, self.connectivity)
-        self.space = nodal_space(mesh, self.degree, COMPONENTS)
+        self.take_mesh(mesh)
+
+    def take_mesh(self, mesh: Any) -> None:
+        """Make the spaces."""
+        self.mesh, self.space = mesh, nodal_space(mesh, self.degree, COMPONENTS)
         self.cell_space = nodal_space(mesh, 0)
         self.dofs = dofs_at(self.space, self.cell.nodes)
         centre = self.cell.vertices.mean(axis=0, keepdims=True)
@@ -110,6 +123,73 @@ class Discretisation:
         """``[face, point, axis]``: the outward area vectors of one side of each of some cells."""
         return self.geometry.face_vectors(cells)[np.arange(len(cells)), sides]
 
+    @cached_property
+    def centres(self) -> Function:
+        """Each cell's."""
+        centres = Function(nodal_space(self.mesh, 0, self.cell.dimension))
+        values = centres.dat.data_wo_with_halos
+        values[self.cell_dofs] = self.geometry.centres[: len(values)].reshape(values.shape)
+        return centres
+
+    def interpolate(self, expression: Expr, space: Any) -> Function:
+        """A function that does not change, and that finer cells take from the expression anew."""
+        return self.with_formula(interpolated(expression, space), expression)
+
+    def with_formula(self, function: Function, expression: Expr) -> Function:
+        """The same for one that has its values already."""
+        if self.is_base:
+            self.formulas[function] = expression
+        return function
+
     def nodal_values(self, function: Any) -> np.ndarray:
         """``[owned cell, node, ...]``: the values of a function with the state's nodes."""
         return function.dat.data_ro[self.dofs[: self.cell_count]]
+
+    def function(self, values: np.ndarray) -> Function:
+        """The reverse."""
+        function = Function(nodal_space(self.mesh, self.degree, *values.shape[2:]))
+        function.dat.data_wo[self.dofs[: self.cell_count]] = values
+        return function
+
+    # What the leaves of a forest do otherwise
+
+    def values_of(self, function: Function, cells: Any = None) -> np.ndarray:
+        """``[cell, node, ...]`` of a function on the user's mesh, in some or all owned cells."""
+        return (
+            self.nodal_values(function) if cells is None else function.dat.data_ro[self.dofs[cells]]
+        )
+
+    def evaluate(self, vector: Expr, degree: int, cells: np.ndarray) -> np.ndarray:
+        """``[cell, node, component]`` of UFL on the user's mesh, at the nodes of a degree."""
+        space = nodal_space(self.mesh, degree, len(vector))
+        values = Function(space).interpolate(vector).dat.data_ro.reshape(-1, len(vector))
+        nodes = reference_cell(self.cell.dimension, self.cell.simplex, degree).nodes
+        return values[dofs_at(space, nodes)[cells]]
+
+    def on_faces(self, values: np.ndarray) -> np.ndarray:
+        """``[owned cell, face]``, from the same for the boundary of the user's mesh."""
+        return values
+
+    def batch_order(self, lanes: int) -> np.ndarray:
+        """Of the owned cells, such that those of each batch lie close together."""
+        return batch_order(self.geometry.centres[: self.cell_count], lanes)
+
+    def global_numbers(self) -> np.ndarray:
+        """Of all cells, halo included, when the ranks number their own in turn. Collective."""
+        first = self.comm.scan(self.cell_count) - self.cell_count
+        return self.find_remote(first + np.arange(self.cell_count), np.arange(len(self.dofs)))[:, 1]
+
+    def find_remote(self, addresses: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """``[cell, 2]``: the owner of some of the halo's cells, and its entry in `addresses`."""
+        directory = Function(nodal_space(self.mesh, 0, 2))
+        entries = directory.dat.data_wo
+        entries[:, 0], entries[self.cell_dofs[: self.cell_count], 1] = self.comm.rank, addresses
+        return directory.dat.data_ro_with_halos[self.cell_dofs[cells]].astype(np.int64)
+
+    def periodic_shifts(self) -> np.ndarray:
+        """``[owned cell, face, axis]``: how far a point moves as it crosses. Collective."""
+        centres, around = self.geometry.positions(self.cell.face_centres), self.connectivity
+        own = centres[: self.cell_count]
+        shifts = centres[around.neighbour, around.neighbour_face] - own
+        wraps = np.abs(shifts).max(axis=2) > 1e-3 * np.ptp(own, axis=1).max(axis=1)[:, None]
+        return shifts * (wraps & ~around.on_boundary)[:, :, None]

@@ -1,5 +1,7 @@
 """The metric terms of a mesh, and the checks that it can be computed on."""
 
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,9 +59,8 @@ class Geometry:
         raise_anywhere(mesh.comm, None if np.isfinite(positions).all() else message)
         self._origins, self._offsets = positions[:, :1].copy(), positions - positions[:, :1]
         self._centre = cell.vertices.mean(axis=0, keepdims=True)
-        self.centres = self.place(self._centre[0])
 
-        tangents = self._tangents(self._centre)
+        tangents = self.tangents(self._centre)
         linear = (self._shape.nodes - self._shape.nodes[0]) @ tangents[:, 0]
         noise = 16 * order**2 * np.finfo(float).eps * np.abs(positions).max(axis=1, keepdims=True)
         self.affine = not mesh.comm.allreduce(int((np.abs(linear - self._offsets) > noise).any()))
@@ -71,9 +72,42 @@ class Geometry:
         metric_degree = (cell.dimension - 1) * (order - cell.simplex)
         self.exact_metric = self.affine or cell.degree == 0 or metric_degree <= cell.degree
         if not self.affine:
-            tangents = self._tangents(cell.nodes)
+            tangents = self.tangents(cell.nodes)
         self.jacobian = np.abs(_determinant(tangents))
         self.metric = self._outward(_adjugate(tangents) if self.exact_metric else self._curl_form())
+
+    def of_parts(
+        self,
+        origins: np.ndarray,
+        offsets: np.ndarray,
+        metric: np.ndarray | None,
+        jacobian: np.ndarray | None,
+    ) -> "Geometry":
+        """That of cells which are parts of these, given any terms that are known.
+
+        Each has its first node at one of the `origins`, and all its nodes at some `offsets`.
+        """
+        parts = copy(self)
+        vars(parts).pop("centres", None)
+        parts._origins, parts._offsets = origins[:, None], offsets  # noqa: SLF001
+        if metric is None or jacobian is None:
+            tangents = parts.tangents(self.cell.nodes)
+            determinant = _determinant(tangents)
+            jacobian = np.abs(determinant)
+            if metric is None:
+                metric = np.sign(determinant)[..., None, None] * _adjugate(tangents)
+        parts.metric, parts.jacobian = metric, jacobian
+        return parts
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """``[cell, axis]``."""
+        return self.place(self._centre[0])
+
+    def tangents(self, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
+        """``[cell, point, reference axis, axis]``: ``∂x/∂ξ``."""
+        derivatives = self._shape.lagrange(points) @ self._shape.derivatives
+        return np.einsum("rpn,cnx->cprx", derivatives, self._offsets[cells], optimize=True)
 
     def positions(self, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
         """``[cell, point, axis]``: where reference points lie."""
@@ -96,7 +130,7 @@ class Geometry:
             "fr,cfprx->cfpx", cell.face_normals, self.metric[cells][:, cell.face_nodes]
         )
 
-    def masses(self, cells: np.ndarray) -> np.ndarray:
+    def masses(self, cells: Any) -> np.ndarray:
         """``[cell, node]``: each node's share of the volume, in the scheme's own quadrature."""
         if self.cell.simplex and not self.affine:
             return self.mass_matrices(cells).sum(axis=2)
@@ -104,7 +138,7 @@ class Geometry:
 
     def jacobians(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``[cell, point]``: ``|det J|`` at reference points."""
-        return np.abs(_determinant(self._tangents(points, cells)))
+        return np.abs(_determinant(self.tangents(points, cells)))
 
     def mass_matrices(self, cells: np.ndarray) -> np.ndarray:
         """``[cell, node, node]``: the exact mass matrices of simplices."""
@@ -135,15 +169,11 @@ class Geometry:
             "periodic by more than a translation",
         )
 
-    def _tangents(self, points: np.ndarray, cells: Any = slice(None)) -> np.ndarray:
-        derivatives = self._shape.lagrange(points) @ self._shape.derivatives
-        return np.einsum("rpn,cnx->cprx", derivatives, self._offsets[cells], optimize=True)
-
     def _outward(self, adjugate: np.ndarray) -> np.ndarray:
         return self._orientation[..., None, None] * adjugate
 
     def _centre_vectors(self) -> np.ndarray:
-        metric = self._outward(_adjugate(self._tangents(self.cell.face_centres)))
+        metric = self._outward(_adjugate(self.tangents(self.cell.face_centres)))
         return np.einsum("fr,cfrx->cfx", self.cell.face_normals, metric)
 
     def _curl_form(self) -> np.ndarray:
@@ -168,7 +198,7 @@ class Geometry:
     def _refuse_tangled(self, owned: int) -> None:
         cell = self.cell
         samples = self._centre if self.affine else np.vstack([cell.nodes, self._shape.nodes])
-        tangents = self._tangents(samples)
+        tangents = self.tangents(samples)
         volumes = self._orientation * _determinant(tangents)
         flat = volumes <= 1e-12 * np.linalg.norm(tangents, axis=3).prod(axis=2)
         self._refuse(

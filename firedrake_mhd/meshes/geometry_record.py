@@ -25,12 +25,14 @@ class CellShape:
     is_axisymmetric: bool
     surface_share: float
     record: tuple[tuple[str, int, int], ...]
+    has_mortars: bool
 
     @classmethod
     def of(cls, d: Discretisation) -> "CellShape":
         """That of a mesh's cells."""
         record = tuple((n, p.shape[1], p.shape[2]) for n, p in _parts(d, np.arange(0)).items())
-        return cls(d.cell, d.geometry.affine, d.axisymmetry is not None, d.surface_share, record)
+        kinds = d.geometry.affine, d.axisymmetry is not None
+        return cls(d.cell, *kinds, d.surface_share, record, d.connectivity.mortars is not None)
 
 
 def _parts(discretisation: Discretisation, cells: np.ndarray) -> dict[str, np.ndarray]:

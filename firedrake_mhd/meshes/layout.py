@@ -5,14 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 from firedrake import Function
-from firedrake.petsc import PETSc
-from mpi4py import MPI
 
 from firedrake_mhd.codegen.batches import deinterleave, interleave, padded
-from firedrake_mhd.meshes.bisection import batch_order
+from firedrake_mhd.meshes.batched_array import BatchedArray
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.spaces import nodal_space
-from firedrake_mhd.runtime.parallel import raise_anywhere
+from firedrake_mhd.meshes.mortars import Mortars
 
 #: A function with the state's nodes, or several whose components follow one another.
 Nodal: TypeAlias = Function | tuple[Function, ...]
@@ -22,13 +19,13 @@ def _several(functions: Nodal) -> tuple[Function, ...]:
     return functions if isinstance(functions, tuple) else (functions,)
 
 
-class Layout:
+class Layout(BatchedArray):
     """The order of the cells, and the addresses within a Runge–Kutta register.
 
     A register is one flat array that holds a stage. It starts with batches of cells, each
     cell being its nodes' states and then a summary of them. Batches of faces in the same form
-    follow: first those of other ranks' cells, then the ghosts of each boundary condition. A kernel
-    finds what lies behind a face by its address alone.
+    follow: first those of other ranks' cells, then the ghosts of each boundary condition, and
+    those of any mortars. A kernel finds what lies behind a face by its address alone.
 
     Parameters
     ----------
@@ -45,6 +42,8 @@ class Layout:
         need the filter. Batches that touch another rank come last.
     core_batches, batches
         How many batches need no halo, and how many there are.
+    matching_neighbours
+        ``[cell, face]``: the cell behind, or the cell itself at a boundary or a mortar.
     outer
         ``[batch, row, lane]``: the address behind each face point, then each face's summary. The
         last batch is repeated, since each looks ahead at the next.
@@ -60,75 +59,43 @@ class Layout:
         boundary_masks: Sequence[tuple[np.ndarray, bool]] = (),
         summary_rows: int = 1,
     ) -> None:
-        self.discretisation, self.components, self.lanes = discretisation, components, lanes
         cell, connectivity = discretisation.cell, discretisation.connectivity
-        self.count = count = discretisation.cell_count
+        self.count, self.components, points = (
+            discretisation.cell_count,
+            components,
+            cell.points_per_face,
+        )
         self.state_rows, self.summary_rows = cell.node_count * components, summary_rows
         self.cell_rows = self.state_rows + summary_rows
-        self.face_rows = cell.points_per_face * components + summary_rows
+        self.face_rows = points * components + summary_rows
 
-        remote = connectivity.neighbour >= count
-        outer_faces = (remote | connectivity.on_boundary).sum() + lanes * (len(boundary_masks) + 1)
-        most = (count + lanes) * self.cell_rows + int(outer_faces) * self.face_rows
-        message = "a rank holds more than 2³¹ values of the state: use more ranks"
-        raise_anywhere(discretisation.comm, message if most >= 2**31 else None)
+        is_unmatched, mortars = connectivity.on_boundary.copy(), connectivity.mortars
+        if mortars:
+            mortars.place(is_unmatched, True)
+        own = np.arange(self.count, dtype=np.int32)[:, None]
+        self.matching_neighbours = np.where(is_unmatched, own, connectivity.neighbour)
+        self._order_cells(discretisation, lanes)
+        super().__init__(discretisation, lanes, self.cells, self.cell_rows)
 
-        order = batch_order(discretisation.geometry.centres[:count], lanes)
-        # Whole batches wait for the halo, so that they stay compact. One that is not full is last.
-        batch = np.arange(count) // lanes
-        waits = np.isin(batch, batch[remote[order].any(axis=1)])
-        if waits.any():
-            waits[count - count % lanes :] = True
-        self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
-        self.batches = len(self.cells) // lanes
-        self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches
-        self._starts = np.empty(count, dtype=np.int32)
-        self._starts[self.cells[:count]] = self.addresses(0, count, self.cell_rows)
-        self.size = len(self.cells) * self.cell_rows
-
-        local = np.where(remote | connectivity.on_boundary, 0, connectivity.neighbour)
-        points = self.node_addresses(local[:, :, None], connectivity.neighbour_nodes)
-        summaries = self._summary_addresses(local)
-
-        def append_faces(mask: np.ndarray) -> np.ndarray:
-            starts = self.addresses(self.size, int(mask.sum()), self.face_rows)
-            self.size += len(padded(starts, lanes)) * self.face_rows
-            points[mask] = starts[:, None] + np.arange(cell.points_per_face) * components * lanes
-            summaries[mask] = starts + (self.face_rows - summary_rows) * lanes
-            return starts
-
-        first = self.size
-        halo_starts = append_faces(remote)
-        self.halo = slice(first, self.size)
+        outer = self._reach_faces(self.matching_neighbours, connectivity.neighbour_nodes)
+        if mortars:
+            self.mortar_sources = self._reach_faces(mortars.cells, mortars.nodes(cell))
         self.boundary_faces, self.boundary_starts = [], []
+        offsets = np.arange(points + 1) * components * lanes
         for mask, prescribed in boundary_masks:
             self.boundary_starts.append(self.size)
-            self.boundary_faces.append(padded(np.argwhere(mask), lanes))
-            append_faces(mask)
-            if not prescribed:
-                summaries[mask] = self._summary_addresses(np.nonzero(mask)[0])
-        outer = np.hstack([points.reshape(count, cell.face_point_count), summaries])
-        self.outer = interleave(outer[np.concatenate([self.cells, self.cells[-lanes:]])], lanes)
-        self.star_forest = None
-        if discretisation.comm.size > 1:
-            self.star_forest = self._connect_ranks(remote, halo_starts)
+            self.boundary_faces.append(padded(pairs := np.argwhere(mask), lanes))
+            ghosts = self.append(len(pairs), self.face_rows)[:, None] + offsets
+            outer[mask, : points + prescribed] = ghosts[:, : points + prescribed]
+        if mortars:
+            mortars.place(outer, self._append_mortars(mortars))
+        outer = np.hstack([outer[:, :, :-1].reshape(-1, cell.face_point_count), outer[:, :, -1]])
+        self.outer = interleave(outer.take(np.append(self.cells, self.cells[-lanes:]), 0), lanes)
+        self.close()
 
     def node_addresses(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The address of the density at nodes of owned cells. The components are a batch apart."""
-        return self._starts[cells] + nodes.astype(np.int32) * (self.components * self.lanes)
-
-    def addresses(self, first: int, count: int, rows: int) -> np.ndarray:
-        """Of the first row of so many items, which fill batches from some address on."""
-        batch, lane = np.divmod(np.arange(count), self.lanes)
-        return first + batch * rows * self.lanes + lane
-
-    def find_remote(self, addresses: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """``[cell, 2]``: the owner of some of the halo's cells, and its entry in `addresses`."""
-        d = self.discretisation
-        directory = Function(nodal_space(d.mesh, 0, 2))
-        entries = directory.dat.data_wo
-        entries[:, 0], entries[d.cell_dofs[: self.count], 1] = d.comm.rank, addresses
-        return directory.dat.data_ro_with_halos[d.cell_dofs[cells]].astype(np.int64)
+        return self.starts[cells] + nodes.astype(np.int32) * (self.components * self.lanes)
 
     def cell_part(self, register: np.ndarray) -> np.ndarray:
         """The cells of a register, as ``[batch, row, lane]``."""
@@ -153,6 +120,17 @@ class Layout:
             values = deinterleave(batches[part, :rows]).reshape(*dofs.shape, -1)
             for data, columns in zip(arrays, np.split(values, ends[:-1], axis=2), strict=True):
                 data[dofs] = columns.reshape(*dofs.shape, *data.shape[1:])
+
+    def pack_rows(self, values: np.ndarray, batches: np.ndarray) -> None:
+        """Copy ``[owned cell, ...]`` into the first rows of batches."""
+        rows = int(np.prod(values.shape[1:]))
+        ordered = values.take(self.cells, axis=0).reshape(self.batches, self.lanes, rows)
+        batches[:, :rows] = ordered.swapaxes(1, 2)
+
+    def unpack_rows(self, batches: np.ndarray) -> np.ndarray:
+        """The reverse, of all rows."""
+        batch, lane = np.divmod(self.starts, self.cell_rows * self.lanes)
+        return batches[batch, :, lane]
 
     def gather(self, register: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """``[column, node, cell]``: some components of some owned cells."""
@@ -193,35 +171,31 @@ class Layout:
             cells = self.cells[first * self.lanes : (first + step) * self.lanes]
             yield slice(first, first + step), self.discretisation.dofs[cells]
 
-    def _summary_addresses(self, cells: np.ndarray) -> np.ndarray:
-        return self._starts[cells] + self.state_rows * self.lanes
+    def _order_cells(self, d: Discretisation, lanes: int) -> None:
+        """Whole batches wait for the halo, and so stay compact. One that is not full is last."""
+        order, count = d.batch_order(lanes), self.count
+        self.batches = -(-count // lanes)
+        if d.connectivity.mortars:  # which need the halo, and which most batches need
+            self.cells, self.core_batches = padded(order, lanes), 0
+            return
+        batch = np.arange(count) // lanes
+        waits = np.isin(batch, batch[(self.matching_neighbours[order] >= count).any(axis=1)])
+        if waits.any():
+            waits[count - count % lanes :] = True
+        self.cells = padded(np.concatenate([order[~waits], order[waits]]), lanes)
+        self.core_batches = int((~waits).sum()) // lanes if waits.any() else self.batches
 
-    def _connect_ranks(self, remote: np.ndarray, starts: np.ndarray) -> PETSc.SF:
-        """The PETSc graph that fills the halo faces of a register from other ranks' registers."""
-        d = self.discretisation
-        # Firedrake's own halo exchange tells each rank where its neighbours keep their nodes.
-        directory = Function(nodal_space(d.mesh, d.degree, 3))
-        owned, entries = np.arange(self.count)[:, None], directory.dat.data_wo
-        entries[:, 0] = d.comm.rank
-        entries[d.dofs[: self.count], 1] = self.node_addresses(owned, np.arange(d.cell.node_count))
-        entries[d.dofs[: self.count], 2] = self._summary_addresses(owned)
-        behind = d.connectivity.neighbour[remote][:, None], d.connectivity.neighbour_nodes[remote]
-        found = directory.dat.data_ro_with_halos[d.dofs[behind]].astype(np.int64)
+    def _reach_faces(self, cells: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The addresses of some nodes of each cell, and then of its summary."""
+        rows = np.full((*cells.shape, nodes.shape[-1] + 1), self.state_rows, dtype=np.int32)
+        np.multiply(nodes, self.components, out=rows[..., :-1], dtype=np.int32)
+        return self.reach(cells, rows, [*[self.components] * nodes.shape[-1], self.summary_rows])
 
-        components = found[:, :, 1, None] + np.arange(self.components) * self.lanes
-        summaries = found[:, :1, 2] + np.arange(self.summary_rows) * self.lanes
-        state_rows = self.face_rows - self.summary_rows
-        roots = np.hstack([components.reshape(len(found), state_rows), summaries])
-        leaves = starts[:, None] + np.arange(self.face_rows) * self.lanes
-        return star_forest(d.comm, self.size, leaves, found[:, :1, 0], roots)
-
-
-def star_forest(
-    comm: MPI.Comm, size: int, leaves: np.ndarray, ranks: np.ndarray, roots: np.ndarray
-) -> PETSc.SF:
-    """The PETSc graph that fills some `leaves` of an array from the `roots` in other ranks'."""
-    remote = np.stack([np.broadcast_to(ranks, roots.shape), roots], axis=-1)
-    forest = PETSc.SF().create(comm=comm)
-    forest.setGraph(size, *(part.ravel().astype(PETSc.IntType) for part in (leaves, remote)))
-    forest.setUp()
-    return forest
+    def _append_mortars(self, mortars: Mortars) -> np.ndarray:
+        """Each has the ghosts of all its sides, and one summary of the fine cells."""
+        self.mortar_start, rows = self.size, mortars.sides * (self.face_rows - self.summary_rows)
+        starts = self.append(len(mortars.cells), rows + self.summary_rows)
+        points = starts[:, None, None] + mortars.rows() * (self.components * self.lanes)
+        summaries = self.mortar_sources[:, :1, -1:].repeat(mortars.sides, axis=1)
+        summaries[:, 0, 0] = starts + rows * self.lanes
+        return np.dstack([points, summaries])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from itertools import product
 
 import FIAT
@@ -13,6 +13,8 @@ from FIAT.reference_element import ufc_simplex
 
 #: Reference coordinates closer than this are the same point.
 SAME_POINT = 1e-9
+#: FIAT is slow to start, so the basis at up to this many points, such as a cell's nodes, is kept.
+REMEMBERED_POINTS = 512
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,11 @@ class ReferenceCell:
 
     def lagrange(self, points: np.ndarray) -> np.ndarray:
         """The nodal basis as ``[point, node]``."""
+        if len(points) > REMEMBERED_POINTS:
+            return self._lagrange(points)
+        return _remembered_lagrange(self, points.astype(float).tobytes()).copy()
+
+    def _lagrange(self, points: np.ndarray) -> np.ndarray:
         if self.simplex:
             return _Simplex(self.dimension, self.degree).lagrange(points)
         line = _Simplex(1, self.degree)
@@ -257,6 +264,11 @@ class ReferenceCell:
         origin, *others = self.vertices[self.face_vertices[face]]
         values = self.lagrange(origin + points @ (others - origin))[:, self.face_nodes[face]]
         return values.T @ (weights[:, None] * values)
+
+
+@lru_cache(64)
+def _remembered_lagrange(cell: ReferenceCell, points: bytes) -> np.ndarray:
+    return cell._lagrange(np.frombuffer(points).reshape(-1, cell.dimension))  # noqa: SLF001
 
 
 @cache

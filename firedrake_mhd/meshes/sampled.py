@@ -49,6 +49,7 @@ class Sampled(Function):
 
     def _fill(self, function: Function, degree: int) -> None:
         mesh, evaluator, _ = self._source
+        function.evaluator = evaluator  # for cells that are finer than the mesh's
         cells = Cells(mesh)
         nodes = reference_cell(cells.dimension, cells.shape.simplex, degree).nodes
         dofs, data = dofs_at(function.function_space(), nodes)[: cells.count], function.dat.data_wo

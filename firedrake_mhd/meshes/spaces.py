@@ -123,7 +123,7 @@ def owned_cell_count(mesh: Any) -> int:
 def cell_dofs(space: Any) -> np.ndarray:
     """``[cell, local dof]`` for all cells, halo included, with extruded columns unrolled."""
     mesh, dofs = space.mesh(), space.cell_node_map().values_with_halo
-    if not mesh.extruded:
+    if not space.extruded:
         return dofs
     layers = mesh.layers - 1
     steps = np.arange(layers, dtype=dofs.dtype)[:, None]

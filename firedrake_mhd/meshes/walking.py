@@ -4,13 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function
 from mpi4py import MPI
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.location import TOLERANCE, Cells
 from firedrake_mhd.meshes.search import holding_pairs
-from firedrake_mhd.meshes.spaces import values_at
 
 #: What stands for the cell of a point that is outside the mesh, and for a wall behind a face.
 OUTSIDE, WALL = -1, -2
@@ -45,18 +43,11 @@ class Walker:
     def __init__(self, d: Discretisation, cells: Cells, walls: np.ndarray | None = None) -> None:
         self._cells, self._comm, around = cells, d.comm, d.connectivity
         self._first, self._count = d.comm.scan(d.cell_count) - d.cell_count, d.cell_count
-        numbers = Function(d.cell_space)
-        numbers.dat.data_wo[d.cell_dofs[: self._count]] = self._first + np.arange(self._count)
-        behind = numbers.dat.data_ro_with_halos[d.cell_dofs[around.neighbour]].astype(int)
-        self._behind = np.where(around.on_boundary, OUTSIDE, behind)
+        self._behind = np.where(around.on_boundary, OUTSIDE, d.global_numbers()[around.neighbour])
         if walls is not None:
             self._behind[walls] = WALL
-        centres = values_at(d.mesh.coordinates, d.cell.face_centres)
-        shifts = centres[around.neighbour, around.neighbour_face] - centres[: self._count]
-        sizes = np.ptp(cells.bounds, axis=1)
-        wraps = (abs(shifts) > 1e-6 * sizes).any(axis=2) & ~around.on_boundary
-        self._shifts = shifts * wraps[:, :, None]
-        found = np.vstack(d.comm.allgather(shifts[wraps]))
+        self._shifts, sizes = d.periodic_shifts(), np.ptp(cells.bounds, axis=1)
+        found = np.vstack(d.comm.allgather(self._shifts[self._shifts.any(axis=2)]))
         self.periods = found[np.unique((found / sizes).round(6), axis=0, return_index=True)[1]]
 
     def find(self, positions: np.ndarray) -> Places:

@@ -12,6 +12,7 @@ from PIL import Image, ImageSequence
 from ufl.core.expr import Expr
 
 from firedrake_mhd.outputs.base import FileOutput
+from firedrake_mhd.outputs.fields import followed
 from firedrake_mhd.outputs.plotting import Picture, View, value_range
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
@@ -120,7 +121,9 @@ class Animation(FileOutput):
 
     def _draw(self, solver: Solution) -> tuple[Figure, tuple[float, float]]:
         """The frame, and the range of the field so far."""
-        picture = Picture(solver, self._field, self._view, self._points, *self._overlays)
+        picture = Picture(
+            solver, followed(solver, self._field), self._view, self._points, *self._overlays
+        )
         before = self._ranges[-1] if self._ranges else (inf, -inf)
         lower, upper = value_range([picture], self._log)
         seen = min(lower, before[0]), max(upper, before[1])

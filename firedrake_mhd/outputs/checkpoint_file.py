@@ -24,6 +24,7 @@ from firedrake import (
 )
 from mpi4py import MPI
 
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
     drop_spare_vector,
@@ -31,6 +32,7 @@ from firedrake_mhd.meshes.spaces import (
     supported_cell,
 )
 from firedrake_mhd.outputs.plain_data import packed, unpacked
+from firedrake_mhd.outputs.saved_forest import SavedForest
 from firedrake_mhd.outputs.set_up import SetUp
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.equations import COMPONENTS
@@ -68,7 +70,7 @@ class SavedControl:
     hottest: float = 0.0
 
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
 #: The HDF5 group of the `PLAIN` data.
@@ -91,7 +93,7 @@ NODAL = dict.fromkeys(STATES, COMPONENTS) | {"background": 6, "sound_speed": Non
 #: those, and the functions are stored by number.
 NAMED = ("auxiliary", "tracers", "outer_fractions", "kept_by_sources")
 #: What is kept as `packed` data.
-PLAIN = ("user_data", "particles")
+PLAIN = ("user_data", "particles", "forest")
 #: The fields that hold the rows of each cell's `Summary`.
 SUMMARY = ("least_entropy", "greatest_entropy", "spread", "noise", "jump")
 #: For each format version, what a field means if a file lacks it. These never follow a change of
@@ -147,7 +149,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
         },
     }
 }
-ABSENT[7] = ABSENT[6] = ABSENT[5] = ABSENT[4] = ABSENT[3] = ABSENT[2] = ABSENT[1]
+ABSENT |= dict.fromkeys(range(2, 9), ABSENT[1])
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
@@ -162,6 +164,7 @@ class Checkpoint:
     ----------
     mesh
         A new mesh, with the saved one's boundary ids. Write boundaries and sources on this one.
+        After a run with refinement it is the user's mesh, and `state` is on that of its cells.
     state
         ``(ρ, ρv, B, E)``. Altering it is like writing to the solver's state.
     t, degree, gamma, riemann, entropy_filter, floors, limiting, statistics
@@ -205,7 +208,8 @@ class Checkpoint:
     user_data: dict[str, Any] = field(default_factory=dict)
     particles: Sequence[Mapping[str, Any]] = ()  #: what each set has `Particles.saved`
     set_up: SetUp = SetUp()  # noqa: RUF009  # frozen
-    as_loaded: Function | None = None  #: a copy of `state`, which tells how it has been altered
+    as_loaded: Function | None = None  #: the state on `mesh`, before any alteration
+    forest: SavedForest | None = None
     origin: Stamp | None = None  #: of the file that it was loaded from
 
     @property
@@ -255,6 +259,9 @@ def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
     blocks = {"user_data": packed_user_data(checkpoint.user_data, comm)}
     blocks["particles"] = packed(checkpoint.particles, "particles") if comm.rank == 0 else []
     size = _size_bound(checkpoint.mesh, [function for function, _ in saved.values()])
+    if forest := checkpoint.forest:
+        blocks["forest"] = packed(forest.plain(), "forest") if comm.rank == 0 else []
+        size += forest.size + DATASET_OVERHEAD
     size += comm.bcast(sum(b.nbytes + DATASET_OVERHEAD for each in blocks.values() for b in each))
     try:
         on_root(comm, lambda: partial.unlink(missing_ok=True))
@@ -263,6 +270,8 @@ def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
         with naming_failures(target, size):
             _write_functions(partial, checkpoint.mesh, saved)
             on_root(comm, lambda: _write_blocks(partial, blocks))
+            if forest:
+                forest.write_rows(partial)
             release_unused(checkpoint.state.node_set.size)
             with shared_errors(comm):
                 flush(partial)
@@ -313,7 +322,14 @@ def load_checkpoint(path: str | PathLike, comm: MPI.Comm = COMM_WORLD) -> Checkp
     except Exception as error:
         message = _damage(source, f"damaged, or Firedrake cannot read it: {error!r}")
     raise_anywhere(comm, message)
-    return Checkpoint(mesh=mesh, as_loaded=found["state"].copy(deepcopy=True), **found, **settings)
+    as_loaded = found["state"].copy(deepcopy=True)
+    if "forest" in settings:
+        base = Discretisation(mesh, degree, settings["set_up"].coordinates, is_base=True)
+        with _reading(source) as raw:
+            settings["forest"] = forest = SavedForest.read(raw, settings["forest"], base)
+        found["state"], (*summary, found["limiting"]) = forest.functions()
+        found |= dict(zip(SUMMARY, summary, strict=False))
+    return Checkpoint(mesh=mesh, as_loaded=as_loaded, **found, **settings)
 
 
 # The mesh and functions
@@ -438,7 +454,7 @@ def _write_blocks(path: Path, blocks: dict[str, list[np.ndarray]]) -> None:
 
 def _read_blocks(path: Path) -> dict[str, Any]:
     with _reading(path) as file:
-        groups = {name: file[DATA_GROUP][name] for name in PLAIN if DATA_GROUP in file}
+        groups = {name: file[DATA_GROUP][name] for name in PLAIN if f"{DATA_GROUP}/{name}" in file}
         return {
             name: unpacked([g[str(i)][()] for i in range(len(g))]) for name, g in groups.items()
         }

@@ -40,8 +40,14 @@ def field_expression(solver: Solution, field: Any) -> Expr:
     if not isinstance(field, Expr | int | float) or extract_arguments(as_ufl(field)):
         names = [*FIELDS, *solver.tracers]
         raise ValueError(f"field must be a UFL expression or one of {names}, not {field!r}")
-    require_mesh(as_ufl(field), solver.mesh, "field")
-    return as_ufl(field)
+    expression = solver.live_state.on_present_cells(as_ufl(field))
+    require_mesh(expression, solver.mesh, "field")
+    return expression
+
+
+def followed(solver: Solution, given: Any) -> Any:
+    """A field or a form that an output holds, which follows the solver onto new cells."""
+    return solver.live_state.on_present_cells(given, solver)
 
 
 def by_name(fields: Any) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from firedrake_mhd.meshes.spaces import (
     nodal_space,
     owned_cell_count,
 )
+from firedrake_mhd.outputs.fields import followed
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.outputs.table import TableOutput
 from firedrake_mhd.physics.equations import State
@@ -100,14 +101,17 @@ class HistoryOutput(TableOutput):
                 )
             names.append(name)
             _value(name, column, solver)
-        if self._diagnostics is None or self._diagnostics.solver is not solver:
-            self._diagnostics = Diagnostics(solver)
+        self._diagnostics_of(solver)
         return names, dict.fromkeys(DUAL_ENERGY, 0.0) | dict.fromkeys(self._columns, nan)
 
     def _row(self, solver: Solution) -> Sequence[float]:
-        assert self._diagnostics is not None
         own = [_value(name, column, solver) for name, column in self._columns.items()]
-        return self._diagnostics.row() + own
+        return self._diagnostics_of(solver).row() + own
+
+    def _diagnostics_of(self, solver: Solution) -> "Diagnostics":
+        if self._diagnostics is None or self._diagnostics.live_state is not solver.live_state:
+            self._diagnostics = Diagnostics(solver)
+        return self._diagnostics
 
 
 def _checked(name: Any, column: Any) -> Any:
@@ -124,7 +128,7 @@ def _checked(name: Any, column: Any) -> Any:
 
 
 def _value(name: str, column: Any, solver: Solution) -> float:
-    value = column if isinstance(column, Form) else column(solver)
+    value = followed(solver, column if isinstance(column, Form) else column(solver))
     if isinstance(value, Form) and not value.arguments():
         require_mesh(value, solver.mesh, f"the column {name!r}")
         value = assemble(value)
@@ -140,7 +144,7 @@ class Diagnostics:
     """The numbers of a row, from values at the nodes, where the scheme keeps them admissible."""
 
     def __init__(self, solver: Solution) -> None:
-        self.solver, mesh = solver, solver.mesh
+        self.solver, self.live_state, mesh = solver, solver.live_state, solver.mesh
         state = State(solver.state, Constant(solver.gamma))  # so that any γ has one kernel
         quantities = [
             state.density,

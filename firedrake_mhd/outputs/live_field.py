@@ -11,9 +11,9 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.pointwise import NotPointwiseError
+from firedrake_mhd.codegen.substitution import stand_in, substitute
 from firedrake_mhd.outputs.nodal_field import NodalField
 from firedrake_mhd.outputs.solution import Solution
-from firedrake_mhd.problem.point_expression import stand_in, substitute
 
 
 class LiveField(NodalField):

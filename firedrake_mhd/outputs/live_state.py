@@ -1,15 +1,20 @@
 """Read a few cells of a run as it goes, without copying its whole state out of the back end."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from firedrake import Function
+from ufl import Form
+from ufl.core.expr import Expr
 
+from firedrake_mhd.meshes.forest.leaves import Leaves
 from firedrake_mhd.meshes.location import Cells
 from firedrake_mhd.meshes.walking import Walker
 from firedrake_mhd.physics.shock_viscosity import Side
+from firedrake_mhd.refinement.present_model import on_present_cells, retire
 from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.model import Model
 
@@ -19,6 +24,10 @@ class LiveState:
 
     Attributes
     ----------
+    model, gas
+        Those ``Function``s, and the `State` of the first.
+    limiting, div_b
+        The solver's. The second is ``None`` until it is asked for.
     published_steps
         The number of steps at which they were last brought up to date.
     first_columns
@@ -29,12 +38,44 @@ class LiveState:
 
     def __init__(self, model: Model, stepper: Stepper) -> None:
         self.stepper, self.discretisation = stepper, model.problem.discretisation
+        self.model, self.gas = model, model.problem.equations.state(model.state)
+        self.limiting = Function(self.discretisation.cell_space, name="limiting")
+        self.div_b: Function | None = None
         self.published_steps = stepper.statistics.steps
         sizes = np.cumsum([0, *(f.function_space().value_size for f in model.evolved)])
         self.first_columns = dict(zip(model.evolved, sizes.tolist(), strict=False))
         if model.tracers:
             self.first_columns[model.tracers.carrier] = 0
         self.recent: dict[Any, Any] = {}
+
+    def store(self) -> None:
+        """Bring them up to date."""
+        backend = self.stepper.backend
+        backend.store(self.model.evolved)
+        for term in self.model.terms:
+            term.after_store()
+        backend.store_limiting(self.limiting)
+        self.published_steps = self.stepper.statistics.steps
+
+    def retire(self) -> None:
+        """After refinement has changed the cells: make the ``Function``s refuse any use."""
+        model = self.model
+        retire(model.state, attrgetter("state"))
+        retire(self.limiting, attrgetter("limiting"))
+        if self.div_b is not None:
+            retire(self.div_b, attrgetter("div_b"))
+        if model.problem.background:
+            retire(model.problem.background, attrgetter("problem.background"))
+        if model.tracers:
+            retire(model.tracers.carrier, attrgetter("model.tracers.carrier"))
+            for name, mass in model.tracers.masses.items():
+                retire(mass, partial(_tracer_mass, name))
+
+    def on_present_cells(self, given: Any, solver: Any = None) -> Any:
+        """See the function of that name. Without refinement, nothing changes."""
+        if isinstance(self.discretisation, Leaves) and isinstance(given, Expr | Form):
+            return on_present_cells(given, self.discretisation, solver)
+        return given
 
     def read(self, function: Function, columns: Sequence[int], cells: np.ndarray) -> np.ndarray:
         """``[column, node, cell]``, for some of this rank's cells."""
@@ -61,3 +102,7 @@ class LiveState:
         for boundary in self.stepper.backend.problem.boundaries:
             walls[boundary.faces] = Side.of(boundary.condition) != Side.OPEN
         return Walker(self.discretisation, self.cells, walls)
+
+
+def _tracer_mass(name: str, solver: Any) -> Function:
+    return solver.model.tracers.masses[name]

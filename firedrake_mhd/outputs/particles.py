@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firedrake_mhd.backends.points import PointVelocities
-from firedrake_mhd.meshes.walking import Places
+from firedrake_mhd.meshes.walking import Places, Walker
 from firedrake_mhd.outputs.base import Output
-from firedrake_mhd.outputs.fields import by_name, field_expression
+from firedrake_mhd.outputs.fields import by_name, field_expression, followed
 from firedrake_mhd.outputs.live_field import LiveField
+from firedrake_mhd.outputs.live_state import LiveState
 from firedrake_mhd.outputs.points import as_points, checked_points
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.runtime.parallel import in_root_order
@@ -85,14 +86,10 @@ class Particles(Output):
 
     def start(self, solver: Solution) -> None:
         """Join the solver's particles, or take up saved ones."""
-        comm, own = solver.mesh.comm, solver.particles
+        own = solver.particles
         seeds = checked_points(solver, self._seeds, "positions")
         if self not in own or self._is_unclaimed:
-            self._sampled = {
-                name: LiveField(solver, field_expression(solver, field))
-                for name, field in in_root_order(comm, self._fields, "fields").items()
-            }
-            self._is_live = all(field.is_live for field in self._sampled.values())
+            self._sample(solver)
         if self not in own:
             self._join(solver, seeds)
         self._is_unclaimed = False
@@ -101,6 +98,8 @@ class Particles(Output):
     def write(self, solver: Solution) -> None:
         """Add a record."""
         assert self._motion is not None, "start comes first"
+        if self._live is not solver.live_state:
+            self._sample(solver)
         values = {name: self._motion.values_of(field) for name, field in self._sampled.items()}
         self._records.append(Record(solver.t, self.positions, values))
 
@@ -133,6 +132,14 @@ class Particles(Output):
         particles._is_unclaimed = True
         solver.particles.append(particles)
 
+    def _sample(self, solver: Solution) -> None:
+        self._sampled = {
+            name: LiveField(solver, field_expression(solver, followed(solver, field)))
+            for name, field in in_root_order(solver.mesh.comm, self._fields, "fields").items()
+        }
+        self._live = solver.live_state
+        self._is_live = all(field.is_live for field in self._sampled.values())
+
     def _join(self, solver: Solution, seeds: np.ndarray) -> None:
         own, earlier = solver.particles, self._motion
         saved = next((each for each in own if each._is_continued_by(seeds)), None)  # noqa: SLF001
@@ -159,30 +166,47 @@ class _Motion:
     places: Places
     _velocity: np.ndarray
     _steps: int
+    _live: LiveState
+    _walker: Walker
+    _velocities: PointVelocities
 
     def __init__(self, solver: Solution, positions: np.ndarray) -> None:
-        self.stepper, self._walker = solver.live_state.stepper, solver.live_state.walled_walker
-        self._velocities = PointVelocities(self.stepper.backend, max(len(positions), 1))
-        self._settle(self._walker.find(np.ascontiguousarray(positions.T)))
+        self._solver, self.stepper = solver, solver.live_state.stepper
+        self._settle(self._find(np.ascontiguousarray(positions.T)))
 
     def look(self) -> None:
         """At a state that no step has made."""
-        self._settle(self.places)
+        self._settle(self._present_places())
 
     def follow_step(self) -> None:
         """Doing so twice changes nothing more."""
         if self._steps == self.stepper.statistics.steps:
             return
-        walker, dt, before = self._walker, self.stepper.last_step, self._velocity
-        euler = walker.move(self.places.cells, self.places.positions + dt * before)
+        places, dt, before = self._present_places(), self.stepper.last_step, self._velocity
+        walker = self._walker
+        euler = walker.move(places.cells, places.positions + dt * before)
         after = walker.values(euler, self._velocities)
         self._settle(walker.move(euler.cells, euler.positions + dt / 2 * (after - before)))
 
     def values_of(self, field: LiveField) -> np.ndarray:
         """``[particle, ...]``."""
-        return self._walker.values(self.places, field.at).T.reshape(
-            len(self.places.cells), *field.shape
+        places = self._present_places()
+        return self._walker.values(places, field.at).T.reshape(len(places.cells), *field.shape)
+
+    def _present_places(self) -> Places:
+        """Refinement may have changed the cells."""
+        if self._live is not self._solver.live_state:
+            self._find(self.places.positions)
+        return self.places
+
+    def _find(self, positions: np.ndarray) -> Places:
+        live = self._solver.live_state
+        velocities = PointVelocities(self.stepper.backend, max(positions.shape[1], 1))
+        walker = live.walled_walker
+        vars(self).update(
+            places=walker.find(positions), _live=live, _walker=walker, _velocities=velocities
         )
+        return self.places
 
     def _settle(self, places: Places) -> None:
         velocity = self._walker.values(places, self._velocities)

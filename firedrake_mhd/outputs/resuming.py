@@ -11,11 +11,16 @@ from firedrake import Function
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import interpolated
 from firedrake_mhd.outputs.checkpoint_file import SUMMARY, Checkpoint, SavedControl
+from firedrake_mhd.outputs.live_state import LiveState
+from firedrake_mhd.outputs.saved_forest import SavedForest
 from firedrake_mhd.outputs.set_up import SetUp, name_of
 from firedrake_mhd.outputs.solution import Solution
 from firedrake_mhd.physics.constraints import EntropyFilter
 from firedrake_mhd.problem import Problem, choose_equations
 from firedrake_mhd.problem.initial import check_state
+from firedrake_mhd.refinement.regridding import Regridder, leaves_of
+from firedrake_mhd.refinement.settings import Refinement
+from firedrake_mhd.refinement.start import RefinedStart, fixed_data
 from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
 from firedrake_mhd.terms.diffusion.launcher import DiffusionLauncher
@@ -32,20 +37,24 @@ from firedrake_mhd.time_stepping.controller import Control
 STORED_AS = {"cfl_rate": "rate", "safety_factor": "caution", "decay_rate": "diffusion_rate"}
 
 
-def checkpoint_of(solver: Solution, model: Model, riemann: str | Callable) -> Checkpoint:
+def checkpoint_of(
+    solver: Solution, riemann: str | Callable, regridder: Regridder | None
+) -> Checkpoint:
     """Of a run whose ``Function``s are current. Collective."""
+    live = solver.live_state
+    model, stepper = regridder.model if regridder else live.model, live.stepper
     problem, tracers, balancing = model.problem, model.tracers, model.well_balancing
-    stepper = solver.live_state.stepper
     d, cancelled = problem.discretisation, (balancing and balancing.cancelled) or {}
     control = {STORED_AS.get(k, k): v for k, v in asdict(stepper.controller.control).items()}
     if diffusion := stepper.backend.launcher(DiffusionLauncher):
         control["inverse_coldest"], control["hottest"] = diffusion.extremes.tolist()
+    summary = [] if regridder else stepper.backend.store_summary()
     return Checkpoint(
         mesh=d.mesh,
         state=model.state,
         auxiliary=model.auxiliary,
         tracers=tracers.masses if tracers else {},
-        tracer_ranges=tracers.reached_ranges().tolist() if tracers else [],
+        tracer_ranges=live.model.tracers.reached_ranges().tolist() if live.model.tracers else [],
         outer_fractions=tracers.outside if tracers and problem.far_field else {},
         kept_by_sources=model.sources.kept() if model.sources else {},
         t=stepper.t,
@@ -54,8 +63,9 @@ def checkpoint_of(solver: Solution, model: Model, riemann: str | Callable) -> Ch
         riemann=riemann if isinstance(riemann, str) else name_of(riemann),
         entropy_filter=replace(problem.entropy_filter, constraints=()),
         floors=problem.floors,
-        **dict(zip(SUMMARY, stepper.backend.store_summary(), strict=False)),
-        limiting=solver.limiting,
+        **dict(zip(SUMMARY, summary, strict=False)),
+        limiting=Function(d.cell_space) if regridder else solver.limiting,
+        forest=_forest_of(live, regridder) if regridder else None,
         statistics=stepper.statistics,
         control=SavedControl(**control),
         last_step=stepper.last_step,
@@ -68,6 +78,60 @@ def checkpoint_of(solver: Solution, model: Model, riemann: str | Callable) -> Ch
         user_data=solver.user_data,
         particles=[each.saved() for each in solver.particles],
         set_up=SetUp.of(model, riemann),
+    )
+
+
+def _forest_of(live: LiveState, regridder: Regridder) -> SavedForest:
+    backend, marker = live.stepper.backend, regridder.marker
+    leaves, settings = leaves_of(backend), marker.settings
+    formulas = {
+        name: regridder.formulas.behind(f) for name, f in fixed_data(regridder.model).items()
+    }
+    indicator = settings.indicator and name_of(settings.indicator)
+    most = settings.max_cells and int(settings.max_cells)
+    return SavedForest(
+        leaves=leaves,
+        rows=np.column_stack([backend.store_rows(), live.limiting.dat.data_ro[leaves.cell_dofs]]),
+        components=backend.layout.components,
+        balanced_diffusion=diffusion.balanced if (diffusion := regridder.model.diffusion) else (),
+        formulas=formulas | ({"region": region} if (region := marker.region) else {}),
+        settings={"levels": int(settings.levels), "max_cells": most, "indicator": indicator},
+    )
+
+
+def resumed_refinement(checkpoint: Checkpoint, given: Any, indicator: Any) -> Refinement | None:
+    """The run's own, unless another is given. Its region is not part of this."""
+    if checkpoint.forest is None:
+        if given is None and indicator is None:
+            return None
+        raise ValueError(
+            "the run that wrote this checkpoint had no refinement. To refine it, resume it and "
+            "give from_solution(mesh, solver) to a new solver"
+        )
+    if given is not None and indicator is not None:
+        raise ValueError("give refinement or indicator, not both: the first has its own")
+    saved = checkpoint.forest.settings
+    if given is None and indicator is None and isinstance(saved["indicator"], str):
+        raise ValueError(
+            f"the run that wrote this checkpoint had its own indicator, {saved['indicator']}. Give "
+            "it again, as from_checkpoint(..., indicator=function)"
+        )
+    if given is None:
+        return Refinement(
+            **{**saved, "indicator": saved["indicator"] if indicator is None else indicator}
+        )
+    return given
+
+
+def resumed_start(
+    model: Model, forest: SavedForest, settings: Refinement, *, keeps_region: bool
+) -> RefinedStart:
+    """With the formulas that the run had."""
+    formulas = forest.leaves.evaluator
+    named = fixed_data(model).items()
+    formulas.fixed |= {f: forest.formulas[name] for name, f in named if name in forest.formulas}
+    return RefinedStart(
+        model, settings, formulas, forest.formulas.get("region") if keeps_region else None
     )
 
 
@@ -113,7 +177,8 @@ def resumed_model(
     is_isothermal = checkpoint.sound_speed is not None
     equations = choose_equations(d, checkpoint.gamma, entropy_filter, is_isothermal=is_isothermal)
     if not is_isothermal:  # or E has yet to follow any alteration
-        check_state(d, equations, checkpoint.state, "the checkpoint's state")
+        cells = checkpoint.forest.leaves if checkpoint.forest else d
+        check_state(cells, equations, checkpoint.state, "the checkpoint's state")
     try:
         model = build_model(
             d,
@@ -181,13 +246,21 @@ def _start(d: Discretisation, checkpoint: Checkpoint, *, keeps_equilibrium: bool
 
 
 def _equilibrium(
-    checkpoint: Checkpoint, problem: Problem, sources: Sources | None, _: Any
+    checkpoint: Checkpoint, problem: Problem, sources: Sources | None, others: Sequence[Any]
 ) -> Equilibrium:
     """Up to format 3, what was cancelled is found again as it was then: from the sources' names."""
     state = problem.extended(checkpoint.equilibrium)
     if checkpoint.cancelled_sources is not None:
         parts = {SOURCES: checkpoint.cancelled_sources, DIFFUSION: checkpoint.cancelled_diffusion}
-        return Equilibrium(state, cancelled={k: v for k, v in parts.items() if v is not None})
+        cancelled, recorders = {k: v for k, v in parts.items() if v is not None}, {}
+        if checkpoint.forest and (balanced := checkpoint.forest.balanced_diffusion):
+            if not set(balanced) <= {t.rows.start for term in others for t in term.set_up.terms}:
+                raise ValueError(
+                    "the run that wrote this checkpoint had refinement, and an equilibrium that "
+                    f"its diffusion {list(checkpoint.set_up.diffusion)} is part of. Give that again"
+                )
+            recorders = {term.name: term.recorder(balanced) for term in others}
+        return Equilibrium(state, recorders=recorders, cancelled=cancelled)
     if not (sources and (idle := checkpoint.set_up.idle_among(sources.given))):
         return Equilibrium(state)
     rate = sources.sum_of(idle)(checkpoint.equilibrium)

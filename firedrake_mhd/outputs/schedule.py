@@ -7,6 +7,8 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from firedrake_mhd.outputs.base import FileOutput, Output
 from firedrake_mhd.outputs.callback import CallbackOutput
 from firedrake_mhd.outputs.checkpoints import CheckpointOutput, set_aside
@@ -36,8 +38,10 @@ class Schedule:
         Whether this rank failed without the others, so that it must make no more collective calls.
     """
 
-    def __init__(self, solver: Solution, outputs: Iterable[Any], t_end: float) -> None:
-        self._solver, self._comm, self._t_end = solver, solver.mesh.comm, t_end
+    def __init__(
+        self, solver: Solution, comm: MPI.Comm, outputs: Iterable[Any], t_end: float
+    ) -> None:
+        self._solver, self._comm, self._t_end = solver, comm, t_end
         if isinstance(outputs, str) or not isinstance(outputs, Iterable):
             raise ValueError(f"outputs must be a list, such as [VTKOutput(...)], not {outputs!r}")
         given = list({id(output): output for output in outputs}.values())

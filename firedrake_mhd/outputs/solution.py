@@ -17,8 +17,10 @@ class Solution(Protocol):
     """The members of `MHDSolver` of the same names, without the means to advance it."""
 
     own_files: OwnFiles
-    live_state: LiveState
     user_data: dict[str, Any]
+
+    @property
+    def live_state(self) -> LiveState: ...
 
     @property
     def mesh(self) -> Any: ...

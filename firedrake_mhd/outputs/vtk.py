@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.spaces import cell_dofs, degree_of, interpolated, nodal_space
 from firedrake_mhd.outputs.base import FileOutput
 from firedrake_mhd.outputs.collection import STAGED, Collection
-from firedrake_mhd.outputs.fields import FIELDS, by_name, field_expression
+from firedrake_mhd.outputs.fields import FIELDS, by_name, field_expression, followed
 from firedrake_mhd.outputs.nodal_field import beta_of
 from firedrake_mhd.outputs.shelf import Shelf
 from firedrake_mhd.outputs.solution import Solution
@@ -81,17 +81,24 @@ class VTKOutput(FileOutput):
     def start(self, solver: Solution) -> None:
         """Find the frames that precede the solver's time."""
         super().start(solver)
+        self._frame_of(solver)
+        self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
+
+    def _frame_of(self, solver: Solution) -> "Frame":
+        if self._frame is not None and self._frame.live_state is solver.live_state:
+            return self._frame
         fields = {
-            name: field_expression(solver, value) if isinstance(value, str) else value
+            name: field_expression(solver, value)
+            if isinstance(value, str)
+            else followed(solver, value)
             for name, value in in_root_order(solver.mesh.comm, self._fields, "fields").items()
         }
         for name, expression in fields.items():
             require_mesh(expression, solver.mesh, f"the field {name!r}")
-            if name in solver.tracers and expression is not solver.tracers[name]:
+            if name in solver.tracers and expression != solver.tracers[name]:
                 raise ValueError(f"fields cannot have the name {name!r}, which is a tracer's")
-        self.last_time = on_root(solver.mesh.comm, lambda: self._read_past(solver))
-        if self._frame is None or self._frame.solver is not solver:
-            self._frame = Frame(solver, fields)
+        self._frame = Frame(solver, fields)
+        return self._frame
 
     def _clear_path(self, solver: Solution, shelf: Shelf) -> None:
         """Leave only those entries."""
@@ -105,7 +112,7 @@ class VTKOutput(FileOutput):
         assert self._frame is not None, "start comes first"
         self.make_way(solver, Shelf())
         collect_garbage(solver.mesh.comm)
-        comm, functions = solver.mesh.comm, self._frame.evaluate()
+        comm, functions = solver.mesh.comm, self._frame_of(solver).evaluate()
         size = 3 * sum(function.dat.nbytes for function in functions)  # with points and padding
         # Firedrake writes over any file, and only under ASCII names, so it gets a folder to itself.
         with naming_failures(self.path):
@@ -177,7 +184,7 @@ class Frame:
     """
 
     def __init__(self, solver: Solution, extra: dict[str, Expr]) -> None:
-        self.solver, mesh = solver, solver.mesh
+        self.solver, self.live_state, mesh = solver, solver.live_state, solver.mesh
         fields = {name: getattr(solver, name) for name in STANDARD} | {**solver.tracers, **extra}
         parts = [f[i] if i else f for f in fields.values() for i in np.ndindex(f.ufl_shape)]
         self._expression = as_vector(parts)

@@ -124,7 +124,13 @@ def describe(value: Any) -> str:
 
 def require_mesh(expression: Expr, mesh: Any, name: str) -> None:
     """Refuse an expression that involves a mesh other than the solver's."""
-    if any(domain is not mesh for domain in extract_domains(expression)):
+    if others := [domain for domain in extract_domains(expression) if domain is not mesh]:
+        base = getattr(mesh, "refines", None)
+        if base is not None and any(getattr(other, "refines", None) is base for other in others):
+            raise ValueError(
+                f"{name} is outdated: refinement has changed the cells since it was written. Ask "
+                "the solver again for its fields, or give their names"
+            )
         raise ValueError(
             f"{name} is defined on another mesh: write it on the solver's mesh, or interpolate it"
         )

@@ -53,6 +53,11 @@ class IdealMHD:
         """How many of them an open side needs to know outside."""
         return self.gas_size
 
+    @property
+    def ranges(self) -> Sequence[Any]:
+        """For each mass fraction, its ``lower`` and ``upper`` bounds."""
+        return ()
+
     def under(self, riemann: RiemannSolver) -> "IdealMHD":
         """The system that goes with a Riemann solver."""
         return self

@@ -152,7 +152,7 @@ class Problem:
         """A state of the gas in `space`, with zero for all else that is evolved."""
         if self.equations.size == self.equations.gas_size:
             return state
-        return interpolated(self.equations.rate(state), self.space)
+        return self.discretisation.interpolate(self.equations.rate(state), self.space)
 
     def gas(self, evolved: Function) -> Function:
         """The gas's components of a function."""

@@ -42,12 +42,12 @@ def background_values(d: Discretisation, given: Any) -> Function | None:
     # The order (r, z, φ) is left-handed, and the scheme takes cross products in that order.
     current = -curl(nodal, d.radius) if d.radius else curl(nodal)
     columns = as_vector([*nodal, *current, divergence, steepness])
-    found = interpolated(columns, nodal_space(d.mesh, d.degree, len(columns)))
+    found = d.interpolate(columns, nodal_space(d.mesh, d.degree, len(columns)))
     values = found.dat.data_ro_with_halos[d.dofs]
     _require_regular(d, field, values[: d.cell_count])
     _require_continuous(d, values[:, :, :3])
     _require_solenoidal(d, values[: d.cell_count], _is_tabulated(field))
-    return interpolated(as_vector(list(found)[:6]), nodal_space(d.mesh, d.degree, 6))
+    return d.interpolate(as_vector(list(found)[:6]), nodal_space(d.mesh, d.degree, 6))
 
 
 def _is_tabulated(field: Expr) -> bool:

@@ -1,6 +1,7 @@
 """Prepare the UFL that users write for evaluation at nodes."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,19 +14,15 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.parameters import NamedConstant, Parameter
 from firedrake_mhd.codegen.pointwise import vanishing
 from firedrake_mhd.codegen.storage import Slot
+from firedrake_mhd.codegen.substitution import stand_in, substitute
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.sampled import Sampled
-from firedrake_mhd.meshes.spaces import dofs_at, nodal_space
+from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import require_mesh
 from firedrake_mhd.physics.system import IdealMHD
-from firedrake_mhd.problem.point_expression import (
-    TIME,
-    PointExpression,
-    signature,
-    stand_in,
-    substitute,
-)
+from firedrake_mhd.problem.point_expression import TIME, PointExpression, signature
 
 #: Conditions are tested this share of the way from a node to its cell's centre: further than the
 #: noise in a mesh file's coordinates, and too little to move a jump inside a cell.
@@ -67,17 +64,11 @@ def one_sided(expression: Expr, discretisation: Discretisation, degree: int | No
     expression = substitute(
         expression, lambda e: e.of_degree(degree) if isinstance(e, Sampled) else None
     )
-    inside: list[Expr] = []
 
     def move_inside(node: Expr) -> Expr | None:
         if not (isinstance(node, SpatialCoordinate) or node is mesh.coordinates):
             return None
-        if not inside:
-            centres = Function(nodal_space(mesh, 0, discretisation.cell.dimension))
-            values = centres.dat.data_wo_with_halos
-            values[discretisation.cell_dofs] = discretisation.geometry.centres.reshape(values.shape)
-            inside.append(node + NUDGE * (centres - node))
-        return inside[0]
+        return node + NUDGE * (discretisation.centres - node)
 
     return substitute(
         expression, lambda e: substitute(e, move_inside) if isinstance(e, Condition) else None
@@ -121,7 +112,7 @@ class PointFunction:
         *,
         has_current: bool = False,
     ) -> None:
-        self._discretisation, self._name, self._prefix = discretisation, name, prefix
+        self._name, self._prefix = name, prefix
         space = nodal_space(discretisation.mesh, discretisation.degree, equations.size)
         # A coefficient has derivatives, so that asking for them does not silently give zero.
         self._state = Coefficient(space.ufl_function_space())
@@ -216,13 +207,16 @@ class PointFunction:
         found = (each for field in self._fields for each in extract_coefficients(field))
         return any(all(each is not known for known in functions) for each in found)
 
-    def field_values(self, degree: int, nodes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    def field_values(self, d: Discretisation, degree: int, cells: np.ndarray) -> np.ndarray:
         """``[cell, node, field]``: the fields as they are now, at nodes of the given degree."""
         if not self.field_count:
-            return np.zeros((len(cells), len(nodes), 0))
-        space = nodal_space(self._discretisation.mesh, degree, self.field_count)
-        values = Function(space).interpolate(self.fields()).dat.data_ro
-        return values.reshape(-1, self.field_count)[dofs_at(space, nodes)[cells]]
+            nodes = reference_cell(d.cell.dimension, d.cell.simplex, degree).node_count
+            return np.zeros((len(cells), nodes, 0))
+        return d.evaluate(self._field_vector, degree, cells)
+
+    @cached_property
+    def _field_vector(self) -> Expr:
+        return self.fields()
 
     def _note(self, node: Expr) -> Expr | None:
         """Find the parameters and the fields."""

@@ -66,6 +66,18 @@ def normal_lines(cell: ReferenceCell) -> tuple[np.ndarray, np.ndarray]:
     return np.array(lines), weights / weights.sum()
 
 
+def _means(
+    cell: ReferenceCell, inside: np.ndarray, sides: np.ndarray, kinds: np.ndarray
+) -> np.ndarray:
+    """Of ``[face, node, column]``, as each face's `Outside` takes them."""
+    means = (mean_weights(cell) @ inside)[:, None]
+    if cell.simplex:
+        return means
+    lines, weights = normal_lines(cell)
+    along = weights @ inside[np.arange(len(sides))[:, None, None], lines[sides]]
+    return np.where(kinds == Outside.LINE_MEAN, along, means)
+
+
 class FarField:
     """The kind of `Outside` of each open face, and the state that is held.
 
@@ -126,7 +138,10 @@ class FarField:
                 held |= self._is_isolated(state)
         means = np.where(self._is_square, Outside.LINE_MEAN, Outside.CELL_MEAN)
         self._kinds[tuple(self.faces.T)] = np.where(held, Outside.HELD, means)
-        self.state = state.copy(deepcopy=True) if comm.allreduce(int(held.any())) else None
+        if not comm.allreduce(int(held.any())):
+            self.state = None
+        elif state is not self.state:
+            self.state = self.discretisation.with_formula(state.copy(deepcopy=True), state)
         self.revision += 1
 
     def note_source(self) -> None:
@@ -134,31 +149,32 @@ class FarField:
         if self._has_source and not self._had_source and self.state is not None:
             self.take(self.state, is_steady=self._is_steady)
 
-    def at_faces(self, faces: np.ndarray) -> list[np.ndarray]:
+    def at_faces(self, d: Discretisation, faces: np.ndarray) -> list[np.ndarray]:
         """The `Outside` at ``(cell, face)`` pairs, and point by point a state.
 
         That is the one which is held, or else what is to be added to the mean.
         """
-        d, (cells, sides) = self.discretisation, faces.T
-        dofs, kinds = d.face_dofs(cells, sides), self._kinds[cells, sides][:, None, None]
-        held, added = np.zeros((2, *dofs.shape, self.width))
+        (cells, sides), gas = faces.T, slice(self._equations.gas_size)
+        points = np.arange(len(faces))[:, None], d.cell.face_nodes[sides]
+        kinds = d.on_faces(self._kinds)[cells, sides][:, None, None]
+        held, added = np.zeros((2, *points[1].shape, self.width))
         if self.state is not None:
-            held[:, :, : self._equations.gas_size] = self.state.dat.data_ro[
-                dofs, : self._equations.gas_size
-            ]
+            held[:, :, gas] = d.values_of(self.state, cells)[points][:, :, gas]
         for column, fraction in enumerate(self.fractions, self.width - len(self.fractions)):
-            held[:, :, column] = held[:, :, 0] * fraction.dat.data_ro[dofs]
+            held[:, :, column] = held[:, :, 0] * d.values_of(fraction, cells)[points]
         if self._background:
-            field = self._background.dat.data_ro[:, :3]
-            added[:, :, FIELD] = field[dofs] - self._means(field, faces)
+            field = d.values_of(self._background, cells)[:, :, :3]
+            added[:, :, FIELD] = field[points] - _means(d.cell, field, sides, kinds)
         return [kinds, np.where(kinds == Outside.HELD, held, added)]
 
     def values(self, state: Function, averaging: Averaging) -> np.ndarray:
         """``[face, point, component]``: what lies outside while the gas inside is in a state."""
-        d, (kinds, given) = self.discretisation, self.at_faces(self.faces)
+        d, (cells, sides) = self.discretisation, self.faces.T
+        kinds, given = self.at_faces(d, self.faces)
         heat = interpolated(self._equations.state(state).heat, nodal_space(d.mesh, d.degree))
         inside = np.column_stack([state.dat.data_ro[:, : self.width], heat.dat.data_ro])
-        means = self._means(inside, self.faces) + np.pad(given, [(0, 0), (0, 0), (0, 1)])
+        means = _means(d.cell, inside[d.dofs[cells]], sides, kinds)
+        means = means + np.pad(given, [(0, 0), (0, 0), (0, 1)])
         columns = Coefficient(nodal_space(d.mesh, 0, self.width + 1).ufl_function_space())
         *mean, mean_heat = columns
         averaged = averaging(self._equations.state(as_vector(mean)), mean_heat)
@@ -166,17 +182,6 @@ class FarField:
         points = {columns: means.reshape(-1, self.width + 1)}
         ArrayFunction(averaged, points)(points, found.reshape(-1, self.width))
         return np.where(kinds == Outside.HELD, given, found)
-
-    def _means(self, nodal: np.ndarray, faces: np.ndarray) -> np.ndarray:
-        """Of ``[degree of freedom, column]``, as each face's `Outside` takes them."""
-        d, (cells, sides) = self.discretisation, faces.T
-        inside = nodal[d.dofs[cells]]
-        means = (mean_weights(d.cell) @ inside)[:, None]
-        if d.cell.simplex:
-            return means
-        lines, weights = normal_lines(d.cell)
-        along = weights @ inside[np.arange(len(cells))[:, None, None], lines[sides]]
-        return np.where(self._kinds[cells, sides][:, None, None] == Outside.LINE_MEAN, along, means)
 
     @property
     def _has_source(self) -> bool:

@@ -39,12 +39,12 @@ def initial_state(
     if primitive.vector_potential is not None:
         field = field + _discrete_curl(d, primitive.vector_potential)
     given = conserved(primitive.density, primitive.velocity, field, pressure_of(primitive, name))
-    nodal = interpolated(one_sided(given, d), d.space)
+    nodal = d.interpolate(one_sided(given, d), d.space)
     _check(d, nodal.dat.data_ro, f"the {name}")
 
     parts = equations.state(nodal)  # the slots of ρv and E hold v and P
     state = parts.with_primitives(parts.density, parts.momentum, parts.magnetic_field, parts.energy)
-    result = interpolated(state.vector, d.space)
+    result = d.interpolate(state.vector, d.space)
     result.rename("state")
     if d.surface_share:
         _flatten_hollow_cells(d, equations, result)
@@ -153,7 +153,8 @@ def warn_if_divergent(d: Discretisation, state: Function, div_b: Function) -> No
 def _discrete_curl(d: Discretisation, potential: Expr) -> Expr:
     """The curl of the potential's interpolant, in the highest degree whose curl the nodes hold."""
     degree = max(1, d.degree + (d.cell.simplex or d.cell.dimension == 1))
-    nodal = Function(nodal_space(d.mesh, degree, 3)).interpolate(one_sided(potential, d, degree))
+    given = one_sided(potential, d, degree)
+    nodal = d.with_formula(Function(nodal_space(d.mesh, degree, 3)).interpolate(given), given)
     if not (d.radius and d.cell.simplex):
         return curl(as_vector([nodal[i] for i in range(3)]), d.radius)
     # A triangle's nodes hold the curl of r times a polynomial, but not the quotient of one by r.

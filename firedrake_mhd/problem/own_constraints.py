@@ -7,11 +7,11 @@ from ufl import as_vector, diff, variable
 from ufl.classes import Condition
 from ufl.core.expr import Expr
 
+from firedrake_mhd.codegen.substitution import stand_in
 from firedrake_mhd.physics.eos import IdealGas
 from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.physics.primitive import describe
 from firedrake_mhd.problem.expressions import smooth_at_zero
-from firedrake_mhd.problem.point_expression import stand_in
 from firedrake_mhd.problem.traced import Traced, called, of_any_gas
 
 STATE = stand_in("state", COMPONENTS)

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.storage import Slot
+from firedrake_mhd.codegen.substitution import stand_in
 from firedrake_mhd.physics.dual_energy import carrying_speeds
 from firedrake_mhd.physics.equations import COMPONENTS, State, centred_field, pad
 from firedrake_mhd.physics.primitive import as_components
@@ -20,7 +21,6 @@ from firedrake_mhd.physics.riemann import (
     with_normal_field,
 )
 from firedrake_mhd.physics.system import IdealMHD
-from firedrake_mhd.problem.point_expression import stand_in
 from firedrake_mhd.problem.traced import Traced, called, of_any_gas
 
 NAME = "riemann"

@@ -12,9 +12,10 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.parameters import Parameter
 from firedrake_mhd.codegen.storage import Slot
+from firedrake_mhd.codegen.substitution import substitute
 from firedrake_mhd.physics.eos import IdealGas
 from firedrake_mhd.physics.equations import State
-from firedrake_mhd.problem.point_expression import signature, substitute
+from firedrake_mhd.problem.point_expression import signature
 from firedrake_mhd.runtime.arguments import require_arguments
 
 GAMMA = Slot(["any_gamma"])

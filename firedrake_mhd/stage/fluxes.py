@@ -6,13 +6,17 @@ from functools import partial
 from ufl import as_vector, dot
 from ufl.core.expr import Expr
 
+from firedrake_mhd.codegen.builder import KernelBuilder
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
+from firedrake_mhd.discretisation.mortars import Mortar, MortarFluxes
+from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
+from firedrake_mhd.physics.dual_energy import WIDTH
 from firedrake_mhd.physics.energies import split_flux, whole_rate
 from firedrake_mhd.physics.equations import State, centred_perturbation
 from firedrake_mhd.physics.riemann import RiemannSolver
-from firedrake_mhd.physics.system import joined
+from firedrake_mhd.physics.system import IdealMHD, joined
 from firedrake_mhd.stage.cell import Prefetch, StageCell
 from firedrake_mhd.stage.energy import EnergyEquation
 from firedrake_mhd.stage.reference import FLUXES, PARTIAL_RATES, POWELL, Reference
@@ -63,11 +67,17 @@ class FluxDivergence:
             return along.join(cell, leading, along.flux(inner, direction))
 
         def face_flux(inner: State, outer: State, normal: Expr) -> Expr:
-            own = split_flux(equations.face_flux(riemann, inner, outer, normal), inner, normal)
-            further = along.face_flux(equations, riemann, inner, outer, normal)
-            return along.join(
-                cell, joined(own, [centred_perturbation(inner, outer, normal)]), further
-            )
+            columns = _face_columns(equations, riemann, along, inner, outer, normal)
+            return along.join(cell, *columns)
+
+        def amend(fluxes: Array) -> None:
+            def pick(row: Expr) -> Expr:
+                further = list(row)[first : first + self.energy.width] if along.width else []
+                return along.join(
+                    cell, as_vector(list(row)[:first]), further and as_vector(further)
+                )
+
+            cell.take_from_mortars(stage_mortar_fluxes(cell.scheme), fluxes, pick)
 
         def costly_parts(vector: Expr) -> list[Expr]:
             return equations.costly_parts(equations.state(vector))
@@ -80,7 +90,7 @@ class FluxDivergence:
 
         vectors = STATE_VECTORS._replace(further=along.vectors(first))
         width = first + along.width
-        cell.weak_divergence(flux, face_flux, width, store, costly_parts, prefetch, vectors)
+        cell.weak_divergence(flux, face_flux, width, store, costly_parts, prefetch, vectors, amend)
         if waits:
             waiting, state = state, staged()
             with k.each(cell.nodes) as n:
@@ -89,14 +99,57 @@ class FluxDivergence:
 
     def _energy_pass(self, cell: StageCell) -> Array:
         energy, rates = self.energy, cell.k.nodal(self.energy.rate_count)
+
+        def pick(row: Expr) -> Expr:
+            return as_vector(list(row)[cell.size + 1 :])
+
         cell.weak_divergence(
             energy.flux,
             partial(energy.face_flux, cell.equations.under(self.riemann), self.riemann),
             energy.width,
             lambda n, columns: cell.k.set(rates[n], energy.rates(cell.state_at(n), columns, 0)),
             vectors=energy.vectors(0),
+            amend=partial(cell.take_from_mortars, stage_mortar_fluxes(cell.scheme), pick=pick),
         )
         return rates
+
+
+def _face_columns(
+    equations: IdealMHD,
+    riemann: RiemannSolver,
+    energy: EnergyEquation,
+    inner: State,
+    outer: State,
+    normal: Expr,
+) -> tuple[Expr, Expr | list]:
+    """The fluxes of the state and of ``∇·B``, and the further ones."""
+    own = split_flux(equations.face_flux(riemann, inner, outer, normal), inner, normal)
+    further = energy.face_flux(equations, riemann, inner, outer, normal)
+    return joined(own, [centred_perturbation(inner, outer, normal)]), further
+
+
+def stage_mortar_fluxes(scheme: Scheme) -> MortarFluxes:
+    """They have room for any stage's columns."""
+    return MortarFluxes(
+        "mortar_fluxes", scheme.equations.size + 1 + WIDTH * scheme.averaging.is_dual
+    )
+
+
+def mortar_fluxes(
+    k: KernelBuilder, scheme: Scheme, riemann: RiemannSolver, energy: EnergyEquation
+) -> None:
+    """Solve the fine cells' Riemann problems once more, from the coarse side."""
+    mortar, equations = Mortar(k, scheme), scheme.equations.under(riemann)
+    first = equations.size + 1
+    entering = k.shared(mortar.fine_points, first + energy.width)
+    with k.each(mortar.fine_points) as i:
+        row = mortar.points + i
+        (normal, area), sides = mortar.face(row), (mortar.ghost(row), mortar.inner(row))
+        k.set(
+            entering[i], area * joined(*_face_columns(equations, riemann, energy, *sides, -normal))
+        )
+    vectors = STATE_VECTORS._replace(further=energy.vectors(first))
+    mortar.project(entering, stage_mortar_fluxes(scheme), vectors)
 
 
 @dataclass(frozen=True)

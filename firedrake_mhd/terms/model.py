@@ -221,7 +221,7 @@ def build_model(
             explicit = summed.explicit_part(equilibrium.exact_rate, equilibrium.state)
             equilibrium = replace(equilibrium, exact_rate=explicit)
         rates = [term.name for term in (summed, diffusive) if term]
-        well_balancing = WellBalancing(equilibrium, rates)
+        well_balancing = WellBalancing(d, equilibrium, rates)
     auxiliary = {name: Function(nodal_space(d.mesh, d.degree)) for name in equations.auxiliary}
     for name in auxiliary.keys() & start.auxiliary.keys():
         auxiliary[name].dat.data_wo[:] = start.auxiliary[name].dat.data_ro

@@ -114,9 +114,20 @@ class StepController:
             control.decay_rate = kept * old.decay_rate + change * found.rate
             self.super_steps.term.adopt_report(change)
 
+    def follow_regrid(self, report: Sequence[float], t: float) -> None:
+        """Take the rates of the same state on other cells, and forget nothing else."""
+        self.control.cfl_rate = _rate(report)
+        if self.super_steps:
+            self.control.decay_rate = self.super_steps.term.report(t).rate
+
+    @property
+    def courant_number(self) -> float:
+        """That of the automatic step."""
+        return self._method.safety * self.limit
+
     def step_of_waves(self) -> float:
         """The automatic step, were there no other terms."""
-        return self._method.safety * self.limit / self.control.cfl_rate
+        return self.courant_number / self.control.cfl_rate
 
     def stable_step(self) -> float:
         """The automatic step."""

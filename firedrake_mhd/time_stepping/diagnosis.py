@@ -48,14 +48,14 @@ class Diagnosis:
     """All ranks call each method together. Each kind of warning comes once."""
 
     def __init__(self, witness: Witness, controller: StepController, comm: MPI.Comm) -> None:
-        self._witness, self._controller, self._comm = witness, controller, comm
+        self.witness, self._controller, self._comm = witness, controller, comm
         self._wasted, self._examined_step = 0.0, np.inf
         self._warnings: set[str] = set()
         self._last_failure: tuple[Failure, np.ndarray] | None = None
 
     def present_failure(self) -> str:
         """What is wrong with the last state that was reported on."""
-        return self._describe(self._witness.locate_failure())
+        return self._describe(self.witness.locate_failure())
 
     def warn_if_unstable(self, dt: float, remaining: float, t: float) -> None:
         """Of the user's fixed step."""
@@ -79,7 +79,7 @@ class Diagnosis:
 
     def note_rejection(self, cause: str | None, totals: Statistics, t: float) -> None:
         """And warn if they keep coming."""
-        self._last_failure = self._witness.locate_failure()
+        self._last_failure = self.witness.locate_failure()
         self._wasted += 1
         if self._wasted > WASTED_STEPS and "rejections" not in self._warnings:
             self._warn(
@@ -115,12 +115,12 @@ class Diagnosis:
         return found
 
     def _fastest_waves(self) -> str:
-        place = place_of_highest(self._comm, self._witness.locate(Report.RATE))
+        place = place_of_highest(self._comm, self.witness.locate(Report.RATE))
         return f"the wave speed near {place}{self._vacuum(Report.RATE)}"
 
     def _vacuum(self, row: Report) -> str:
         """A remark, if the cell in which a row is highest may hold one."""
-        found = self._comm.allgather(self._witness.densities(row))
+        found = self._comm.allgather(self.witness.densities(row))
         (highest, least, _), greatest = max(found), max(each[2] for each in found)
         if not (highest > 0 and least < VACUUM * greatest):
             return ""

@@ -47,6 +47,7 @@ class Host(Device):
         # Ranks share their kernels and address each other's batches, so they need one width.
         self.lanes = comm.allreduce(register_width(), MPI.MIN)
         self.schedule = VectorSchedule(self.lanes)
+        self._loops: dict[KernelBuilder, tuple[BatchLoop, dict[str, np.ndarray]]] = {}
 
     def bind(
         self,
@@ -55,17 +56,20 @@ class Host(Device):
         batches: int,
         overlap: tuple[int, Exchange] | None = None,
     ) -> Callable[[], None]:
-        self._require_stack(k)
+        if k not in self._loops:
+            self._require_stack(k)
+            self._loops[k] = BatchLoop(k, vector_flags(self.lanes), self.comm), k.tables()
+        compiled, tables = self._loops[k]
         core, exchange = overlap or (batches, None)
         parameters = Parameters(k, buffers)
-        buffers = buffers | k.tables() | {"parameters": parameters.values}
-        loop = BatchLoop(k, buffers, batches, vector_flags(self.lanes), self.comm)
+        loop = compiled.on(buffers | tables | {"parameters": parameters.values}, batches)
 
         def launch() -> None:
             parameters.refresh()
             if exchange:
                 exchange.begin()
-            loop(0, core)
+            if core:
+                loop(0, core)
             if exchange:
                 exchange.end()
                 loop(core, batches)
@@ -104,20 +108,19 @@ class Host(Device):
         return ForestExchange(forest, register)
 
     def reducer(self, buffer: Buffer, rows: int, first_sum: int) -> Callable[[], np.ndarray]:
-        # NumPy is quick only along long rows, so several batches make one.
-        count = len(buffer) // (rows * self.lanes)
-        together = max(n for n in range(1, 33) if count % n == 0)
-        long_rows = buffer.reshape(-1, together * rows * self.lanes)
+        # NumPy is quick only along long rows, so several batches make one. Some are left over.
+        batches = buffer.reshape(-1, rows, self.lanes)
+        together = min(max(len(batches) // 16, 1), 32)
+        whole = len(batches) - len(batches) % together
+        long_rows, rest = batches[:whole].reshape(-1, together, rows, self.lanes), batches[whole:]
 
         def combine() -> np.ndarray:
             with np.errstate(all="ignore"):
-                largest = long_rows.max(axis=0, initial=-np.inf).reshape(-1, rows, self.lanes)
-                sums = long_rows.sum(axis=0).reshape(-1, rows, self.lanes)
-                parts = (
-                    largest[:, :first_sum].max(axis=(0, 2)),
-                    sums[:, first_sum:].sum(axis=(0, 2)),
-                )
-            return np.concatenate(parts)
+                largest = np.vstack([long_rows.max(axis=0, initial=-np.inf), rest]).max(axis=0)
+                if first_sum == rows:
+                    return largest.max(axis=1)
+                sums = np.vstack([long_rows.sum(axis=0), rest]).sum(axis=0)
+                return np.append(largest[:first_sum].max(axis=1), sums[first_sum:].sum(axis=1))
 
         return combine
 

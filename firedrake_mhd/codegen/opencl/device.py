@@ -48,6 +48,7 @@ class OpenCLDevice(Device):
         self._queue = cl.CommandQueue(_context(choice.device))
         self._allocated = 0
         self._tables: dict[KernelBuilder, dict[str, Buffer]] = {}
+        self._programs: dict[KernelBuilder, Any] = {}
         self._halos: dict[int, PackedHalo] = {}
         self.schedule = plan
 
@@ -82,7 +83,9 @@ class OpenCLDevice(Device):
             tables = k.tables() | {"parameters": parameters.values}
             self._tables[k] = {name: self.array(values) for name, values in tables.items()}
         buffers = buffers | self._tables[k]
-        program = self.build(k)
+        if k not in self._programs:
+            self._programs[k] = self.build(k)
+        program = self._programs[k]
         core, exchange = overlap or (batches, None)
         inner, outer = (
             self._launcher(k, program, buffers, part)
@@ -124,6 +127,10 @@ class OpenCLDevice(Device):
         )
         self._allocated += length
         return DeviceArray(memory, np.dtype(dtype), 0, size)
+
+    def release(self) -> None:
+        self._allocated = 0
+        self._halos.clear()
 
     def write(self, buffer: Buffer, values: np.ndarray) -> None:
         if buffer.size:

@@ -96,5 +96,5 @@ class _FloorLauncher(BudgetLauncher):
 
     def _fill_fields(self) -> None:
         backend, d = self._backend, self._backend.problem.discretisation
-        values = self._rule.field_values(d.degree, d.cell.nodes, backend.layout.cells)
+        values = self._rule.field_values(d, d.degree, backend.layout.cells)
         backend.device.refill(backend.buffers, FIELDS, values)

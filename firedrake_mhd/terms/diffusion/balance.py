@@ -84,7 +84,11 @@ class DiffusiveBalance:
         rates = sum(map(_with_boundary, self._rates.values()), budget.ideal.nodal)
         if rows == TEMPERATURE:  # The work of a decaying field is not heat.
             system = budget.problem.equations
-            heat = system.eos.heat(system.state(budget.gas).pressure_change(budget.function(rates)))
+            heat = system.eos.heat(
+                system.state(budget.gas).pressure_change(
+                    budget.problem.discretisation.function(rates)
+                )
+            )
             rates[:, :, -1] = d.nodal_values(interpolated(heat, nodal_space(d.mesh, d.degree)))
         mask = np.zeros(len(budget.gas))
         mask[columns] = 1

@@ -47,8 +47,8 @@ from firedrake_mhd.terms.diffusion.total_flux import DiffusiveFlux
 
 def record_rows(d: Discretisation, set_up: DiffusionSetUp, cells: np.ndarray) -> np.ndarray:
     """``[cell, row]``: ``1/h²``, its factor along B, which faces are open, and the fields."""
-    masks = [b.faces[cells] for b in set_up.boundaries if is_open(b.condition)]
-    fields = set_up.coefficients.field_values(d.degree, d.cell.nodes, cells)
+    masks = [d.on_faces(b.faces)[cells] for b in set_up.boundaries if is_open(b.condition)]
+    fields = set_up.coefficients.field_values(d, d.degree, cells)
     sizes = np.column_stack([gradients.inverse_areas(d), gradients.along_factors(d)])
     parts = [sizes[cells], *([sum(masks)] if masks else [])]
     return np.hstack([*parts, fields.reshape(len(cells), fields.shape[1] * fields.shape[2])])

@@ -23,6 +23,7 @@ from firedrake_mhd.terms.diffusion import records
 from firedrake_mhd.terms.diffusion.boundary_kernels import answer_fluxes, mirror_values
 from firedrake_mhd.terms.diffusion.first_pass import first_pass_kernel, record_rows
 from firedrake_mhd.terms.diffusion.forms import DiffusiveRate
+from firedrake_mhd.terms.diffusion.mortars import join_halves
 from firedrake_mhd.terms.diffusion.records import DiffusionReport, Evaluation
 from firedrake_mhd.terms.diffusion.second_pass import Rate, store_rate
 from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp
@@ -89,6 +90,8 @@ class DiffusionLauncher(Launcher, StiffTerm):
             "temperature_range": device.zeros(2 * cells),
         }
         self._fill_record()
+        if backend.mortars:
+            backend.mortars.add_fluxes(records.crossing_mortars(set_up.flux))
         self._boundary_buffers = [
             backend.face_buffers(boundary, pairs)
             | {
@@ -105,6 +108,9 @@ class DiffusionLauncher(Launcher, StiffTerm):
         self._last = 0  # that of the last stage of RKL2
 
     # For the back end
+
+    def take_over(self, earlier: "DiffusionLauncher") -> None:
+        self.extremes = earlier.extremes
 
     def read_fields(self) -> None:
         backend = self._backend
@@ -254,7 +260,10 @@ class DiffusionLauncher(Launcher, StiffTerm):
     @cached_property
     def _face_exchange(self) -> Overlap | None:
         """The exchange that goes with a kernel that has a `Rate`."""
-        return self._backend.exchange(self._faces, self._backend.buffers["face_values"])
+        backend, values = self._backend, self._backend.buffers["face_values"]
+        join = self._scheme.over_faces(join_halves, self._set_up.flux)
+        sides = backend.mortar_buffers(self._faces, values)
+        return backend.then_mortars(backend.exchange(self._faces, values), join, buffers=sides)
 
     def _buffers_for(self, source: int, target: int) -> dict[str, Buffer]:
         (start, advanced), backend = self._ends, self._backend

@@ -2,8 +2,12 @@
 
 from enum import IntEnum
 
+from ufl import as_vector, min_value
+from ufl.core.expr import Expr
+
 from firedrake_mhd.codegen.parameters import Parameter
 from firedrake_mhd.codegen.storage import Array
+from firedrake_mhd.discretisation.mortars import MortarFluxes
 from firedrake_mhd.meshes.geometry_record import CellShape
 from firedrake_mhd.terms.diffusion.total_flux import DiffusiveFlux
 from firedrake_mhd.time_stepping.rkl2 import SuperStage
@@ -52,6 +56,20 @@ class HeatColumn(IntEnum):
 def face_columns(flux: DiffusiveFlux) -> int:
     """How many values one side keeps at a face point."""
     return flux.columns + (0 if flux.heat is None else len(HeatColumn))
+
+
+def net_flux(flux: DiffusiveFlux, own: Expr, other: Expr) -> Expr:
+    """What leaves by a face point, from the values that its two sides keep."""
+    net = as_vector([own[c] - other[c] for c in range(flux.columns)])
+    if flux.heat is None:
+        return net
+    out, into = flux.columns + HeatColumn.OUTWARD, flux.columns + HeatColumn.INWARD
+    return flux.limited(net, min_value(own[out], other[into]), min_value(own[into], other[out]))
+
+
+def crossing_mortars(flux: DiffusiveFlux) -> MortarFluxes:
+    """The same through coarse faces."""
+    return MortarFluxes("diffusive_mortar_fluxes", flux.columns)
 
 
 def inner_rows(shape: CellShape, flux: DiffusiveFlux) -> int:

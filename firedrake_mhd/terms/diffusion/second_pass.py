@@ -25,10 +25,12 @@ from firedrake_mhd.terms.diffusion.numerical_heat import (
 from firedrake_mhd.terms.diffusion.records import (
     DIFFUSION,
     HeatColumn,
+    crossing_mortars,
     face_columns,
     geometric_rows,
     heating_rows,
     inner_rows,
+    net_flux,
 )
 from firedrake_mhd.terms.diffusion.total_flux import DiffusiveFlux
 from firedrake_mhd.terms.dual_energy.operations import Budget
@@ -133,15 +135,13 @@ def _second_pass(cell: Cell, flux: DiffusiveFlux, store: Store) -> Expr | None:
         coldest, hottest = k.reduction(MIN), k.reduction(MAX)
         with k.each(points) as j:
             own, other = outgoing[j], behind(j)
-            net = as_vector([own[c] - other[c] for c in range(flux.columns)])
             found = {}
             if heat is not None:
-                out, into, least, most = (flux.columns + column for column in HeatColumn)
-                outward, inward = min_value(own[out], other[into]), min_value(own[into], other[out])
-                net = flux.limited(net, outward, inward)
+                least, most = flux.columns + HeatColumn.COLDEST, flux.columns + HeatColumn.HOTTEST
                 found[coldest] = min_value(own[least], other[least])
                 found[hottest] = max_value(own[most], other[most])
-            k.accumulate(found, also={crossing[j]: net})
+            k.accumulate(found, also={crossing[j]: net_flux(flux, own, other)})
+        cell.take_from_mortars(crossing_mortars(flux), crossing)
         if heat is None:
             _divergence(cell, flux, crossing, inner, finish)
             return None

@@ -1,6 +1,7 @@
 """What diffusion adds to a stage, to a back end and to an equilibrium's budget."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 from firedrake import Function
@@ -9,7 +10,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.scheme import Scheme
-from firedrake_mhd.problem import Problem
+from firedrake_mhd.problem import Problem, assigned
 from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.diffusion.balance import DiffusiveBalance
@@ -26,12 +27,14 @@ from firedrake_mhd.terms.diffusion.second_pass import (
 )
 from firedrake_mhd.terms.diffusion.set_up import DiffusionSetUp
 from firedrake_mhd.terms.well_balancing.budget import Budget, Share
+from firedrake_mhd.terms.well_balancing.term import Recorder
 
 
 class Diffusion(Term):
     """The sum of some `DiffusionTerm`s."""
 
     name = DIFFUSION
+    balanced: tuple[int, ...] = ()
 
     def __init__(self, set_up: DiffusionSetUp) -> None:
         self.set_up = set_up
@@ -63,14 +66,23 @@ class Diffusion(Term):
     def share_in(self, budget: Budget) -> Share | None:
         """That of the kinds of diffusion which are part of an equilibrium's balance."""
         balance = DiffusiveBalance(self.set_up, budget)
-        balanced = [term.rows in balance.forces for term in self.set_up.terms]
+        if not balance.forces:
+            return None
+        recorder = self.recorder([rows.start for rows in balance.forces])
+        return Share(balance.rate(), np.max(list(balance.forces.values()), axis=0), recorder)
+
+    def recorder(self, balanced: Sequence[int]) -> Recorder:
+        """With the present ``Constant``s. Each `balanced` kind is known by its first row."""
+        self.balanced, set_up = tuple(balanced), self.set_up
+        values = {c: c.dat.data_ro.copy() for c in set_up.coefficients.constants.values()}
 
         def record(backend: FusedBackend, register: int) -> None:
             launcher = backend.launcher(DiffusionLauncher)
             assert launcher is not None
-            with self.set_up.at_equilibrium(balanced):
-                launcher.record_residual(register)
+            with ExitStack() as stack:
+                for constant, value in values.items():
+                    stack.enter_context(assigned(constant, value))
+                with set_up.at_equilibrium([term.rows.start in balanced for term in set_up.terms]):
+                    launcher.record_residual(register)
 
-        if not any(balanced):
-            return None
-        return Share(balance.rate(), np.max(list(balance.forces.values()), axis=0), record)
+        return record

@@ -123,7 +123,7 @@ class DrivingLauncher(Launcher):
             if self._held[knot % 2] != knot:
                 self._held[knot % 2] = None  # in case this is interrupted
                 force.pattern.fill(knot, (function := force.knots[knot % 2]).dat.data_wo)
-                values = self._backend.problem.discretisation.nodal_values(function)
+                values = self._backend.problem.discretisation.values_of(function)
                 SourceLauncher.of(self._backend).refill(function, values)
                 self._held[knot % 2] = knot
         self._control[Control.ODD_SHARE] = abs(position - before - before % 2)

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import SUM, KernelBuilder
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell
+from firedrake_mhd.discretisation.mortars import ANSWERS, Mortar
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.physics import dual_energy
 from firedrake_mhd.physics.dual_energy import Switches
@@ -132,6 +133,14 @@ def choose_switches(k: KernelBuilder, scheme: Scheme) -> None:
     nearby = list(_greatest_nearby(k, scheme))
     switches = Switches.of(*nearby[: Measure.GAS_STRENGTH], *nearby[Measure.COLDNESS :])
     k.set(_written(k, len(Switches._fields)), as_vector(switches))
+
+
+def merge_measures(k: KernelBuilder, scheme: Scheme) -> None:
+    """Over mortars: the greatest of each row among the fine cells."""
+    mortar, rows = Mortar(k, scheme), len(Measure)
+    cells = [mortar.cell_rows(1 + part, rows) for part in range(mortar.parts)]
+    merged = k.cell_argument(ANSWERS, rows, written=True).view(0, rows)[0]
+    k.set(merged, as_vector([reduce(max_value, row) for row in zip(*cells, strict=True)]))
 
 
 def _greatest_nearby(k: KernelBuilder, scheme: Scheme) -> Slot:

@@ -30,6 +30,7 @@ from firedrake_mhd.terms.dual_energy.switches import (
     choose_switches,
     find_shocks,
     measure_cells,
+    merge_measures,
 )
 
 
@@ -101,7 +102,12 @@ class _SwitchLauncher(Launcher):
 
         def from_nearby(function: Callable[..., None], given: Buffer, found: Buffer) -> Launch:
             buffers = {"own": given, "whole": given, "neighbours": neighbours, "found": found}
-            return backend.bind_cells(over_cells(function), buffers, backend.exchange(cells, given))
+            merge, sides = (
+                backend.scheme.over_faces(merge_measures),
+                backend.mortar_buffers(cells, given),
+            )
+            exchange = backend.then_mortars(backend.exchange(cells, given), merge, buffers=sides)
+            return backend.bind_cells(over_cells(function), buffers, exchange)
 
         find = from_nearby(find_shocks, measures, shocks)
         return measure, find, from_nearby(choose_switches, shocks, switches)

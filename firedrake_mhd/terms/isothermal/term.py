@@ -86,7 +86,7 @@ def nodal_sound_speed(d: Discretisation, eos: Isothermal) -> Function:
     """Or a ``ValueError`` on all ranks."""
     given = as_scalar(eos.sound_speed, "sound_speed")
     require_mesh(given, d.mesh, "sound_speed")
-    speed = interpolated(one_sided(given, d), nodal_space(d.mesh, d.degree))
+    speed = d.interpolate(one_sided(given, d), nodal_space(d.mesh, d.degree))
     values = speed.dat.data_ro
     is_bad = ~(np.isfinite(values) & (values > 0))
     refuse(d, is_bad, values, "sound_speed is {}, not positive and finite,")
@@ -131,8 +131,8 @@ class IsothermalTerm(Term):
 
     def launcher(self, backend: FusedBackend) -> Launcher:
         backend.add_nodal_buffer(TEMPERATURES, 1)
-        speed = self.sound_speed
-        backend.write_nodal(TEMPERATURES, interpolated(speed * speed, speed.function_space()))
+        speeds = backend.problem.discretisation.values_of(self.sound_speed)
+        backend.write_nodal(TEMPERATURES, speeds * speeds)
         return DualEnergy().launcher(backend) if self.dual_energy else Launcher()
 
     def before_load(self) -> None:

@@ -164,7 +164,7 @@ class _PoissonLauncher(BudgetLauncher):
         # An equilibrium's density stays, whatever error the divergence of its flow has.
         if EQUILIBRIUM in self._backend.buffers:
             d, steady = self._d, self._backend.read_nodal(EQUILIBRIUM)
-            momentum = d.nodal_values(steady)[:, :, 1 : 1 + d.cell.dimension].swapaxes(1, 2)
+            momentum = steady[:, :, 1 : 1 + d.cell.dimension].swapaxes(1, 2)
             if momentum.any():
                 self._steady_inflow = self._term.poisson.transfer.inflow(momentum.copy())
 

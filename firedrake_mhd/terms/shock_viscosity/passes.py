@@ -27,6 +27,7 @@ from firedrake_mhd.terms.shock_viscosity.records import (
     MARK_ROWS,
     Marks,
     Records,
+    crossing_mortars,
     sent_share,
 )
 
@@ -122,6 +123,7 @@ def shock_rates(k: KernelBuilder, scheme: Scheme) -> None:
             k.set(crossing[j], cell.equations.carried_across(up_to_date(halves[j]) - other, *sides))
             cell.prefetch_nodes(j, cell.result)
             k.prefetch(halves[points + j])
+        cell.take_from_mortars(crossing_mortars(scheme), crossing)
         geometric, inner = None, k.nodal(cell.size)
         with k.each(cell.nodes) as n:
             k.set(inner[n], up_to_date(rates[n]))

@@ -9,6 +9,8 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell
+from firedrake_mhd.discretisation.mortars import MortarFluxes
+from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.meshes import gradients
 from firedrake_mhd.physics.equations import COMPONENTS, State
 from firedrake_mhd.physics.shock_viscosity import Side, affordable_share
@@ -32,6 +34,11 @@ class Marks(IntEnum):
 
 
 MARK_ROWS = COMPONENTS + len(Marks)
+
+
+def crossing_mortars(scheme: Scheme) -> MortarFluxes:
+    """The whole flux through coarse faces."""
+    return MortarFluxes("shock_mortar_fluxes", scheme.equations.size)
 
 
 def fixed_rows(problem: Problem, cells: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launch, Launcher, Overlap, StageCall, in_turn
 from firedrake_mhd.codegen.batches import deinterleave
+from firedrake_mhd.codegen.device import Buffer
 from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.records import Stage
 from firedrake_mhd.discretisation.scheme import Scheme
@@ -21,7 +22,7 @@ from firedrake_mhd.shock_capturing.jump_indicator import INDICATORS
 from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.stage.reference import Reference
 from firedrake_mhd.terms.base import Term
-from firedrake_mhd.terms.shock_viscosity import passes, records
+from firedrake_mhd.terms.shock_viscosity import mortars, passes, records
 from firedrake_mhd.terms.shock_viscosity.forms import ShockViscosityForm
 from firedrake_mhd.terms.shock_viscosity.operations import (
     HAS_SHOCKS,
@@ -77,6 +78,7 @@ class _FusedLauncher(Launcher):
         }
         self._greatest_share = device.reducer(backend.buffers[records.SHARES], 1, 1)
         self._launches: dict[tuple, Launch] = {}
+        self._mortar_buffers: dict[str, Buffer] = {}
 
     def begin_stage(self, call: StageCall) -> None:
         backend, source = self._backend, call.source
@@ -106,13 +108,22 @@ class _FusedLauncher(Launcher):
     def _bind_rates(self, source: int, target: int) -> Launch:
         backend, over_cells = self._backend, self._backend.scheme.over_cells
         exchange, registers = self._face_exchange, backend.register_buffers(source, target, source)
+        if backend.mortars:
+            join = backend.scheme.over_faces(mortars.join_halves)
+            exchange = backend.then_mortars(exchange, join, source, self._mortar_buffers)
         first = over_cells(passes.shock_fluxes, bool(backend.problem.boundaries))
         second = backend.bind_cells(over_cells(passes.shock_rates), registers, exchange)
         return in_turn([backend.bind_input(first, source, registers), second])
 
     @cached_property
     def _marks_exchange(self) -> Overlap | None:
-        return self._backend.exchange(self._cells, self._backend.buffers[records.MARKS])
+        backend, marks = self._backend, self._backend.buffers[records.MARKS]
+        self._mortar_buffers = backend.mortar_buffers(self._cells, marks)
+        merge, exchange = (
+            backend.scheme.over_faces(mortars.merge_marks),
+            backend.exchange(self._cells, marks),
+        )
+        return backend.then_mortars(exchange, merge, buffers=self._mortar_buffers)
 
     @cached_property
     def _face_exchange(self) -> Overlap | None:
@@ -125,6 +136,9 @@ class _FusedLauncher(Launcher):
         if shape.is_axisymmetric:
             rows = (shape.cell.node_count + 1) * backend.layout.components
             backend.buffers[passes.GEOMETRIC] = device.zeros(len(backend.layout.cells) * rows)
+        if backend.mortars:
+            backend.mortars.add_fluxes(records.crossing_mortars(backend.scheme))
+            self._mortar_buffers = self._mortar_buffers | backend.mortar_buffers(faces, halves)
         return backend.exchange(faces, halves)
 
 

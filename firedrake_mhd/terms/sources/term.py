@@ -12,7 +12,6 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Gains, Launch, Launcher
-from firedrake_mhd.meshes.spaces import interpolated
 from firedrake_mhd.physics.equations import ENERGY, State
 from firedrake_mhd.physics.primitive import as_components
 from firedrake_mhd.physics.system import joined
@@ -98,7 +97,7 @@ class Sources(Term):
         if not self._integrated:
             return rate
         integrated = self._equations.gas(self.sum_of(self._integrated)(state))
-        return interpolated(rate - integrated, self._d.space)
+        return self._d.interpolate(rate - integrated, self._d.space)
 
     def require_rates(self, user: str) -> None:
         """Refuse those that have none outside the solver's own steps."""
@@ -222,5 +221,5 @@ class SourceLauncher(Launcher):
 
     def _fill_fields(self) -> None:
         backend, d = self._backend, self._backend.problem.discretisation
-        values = self._accounted.field_values(d.degree, d.cell.nodes, backend.layout.cells)
+        values = self._accounted.field_values(d, d.degree, backend.layout.cells)
         backend.device.refill(backend.buffers, FIELDS, values)

@@ -43,7 +43,7 @@ def initial_tracers(d: Discretisation, primitive: Primitive, state: Function) ->
     finer = reference_cell(d.cell.dimension, d.cell.simplex, d.degree + 1)
     scalars, finer_scalars = nodal_space(d.mesh, d.degree), nodal_space(d.mesh, finer.degree)
     for name, expression in given.items():
-        fraction = interpolated(one_sided(expression, d), scalars)
+        fraction = d.interpolate(one_sided(expression, d), scalars)
         values, label = fraction.dat.data_ro, name.replace("{", "{{").replace("}", "}}")
         refuse(d, ~np.isfinite(values), values, f"the initial tracer {label!r} is not finite")
         samples = interpolated(one_sided(expression, d, finer.degree), finer_scalars).dat.data_ro
@@ -58,7 +58,8 @@ def initial_tracers(d: Discretisation, primitive: Primitive, state: Function) ->
     if d.surface_share:
         _flatten_hollow_cells(d, state, list(fractions.values()), np.array(ranges), is_linked)
     masses = {name: interpolated(state[0] * c, scalars) for name, c in fractions.items()}
-    return TracerData(masses, np.array(ranges), np.flatnonzero(is_linked).tolist())
+    linked = np.flatnonzero(is_linked).tolist()
+    return TracerData(masses, np.array(ranges), linked, fractions if d.is_base else None)
 
 
 def _find_linked(d: Discretisation, fractions: list[np.ndarray]) -> np.ndarray:

@@ -50,6 +50,11 @@ class TracerRanges:
         for row, values in zip(self._ranges, (*ends.T, self.is_linked, noise), strict=True):
             row[:] = values
 
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower bounds that are in force, and the upper ones."""
+        return self._ranges.lower, self._ranges.upper
+
     def guard_faces(self, is_on: bool) -> None:
         """Whether faces hold back what is out of range. If they always did, it could not mix."""
         self._values[-1] = 0.0 if is_on else UNBOUNDED

@@ -1,6 +1,7 @@
 """A run's tracers, as the ``Function``s that users and checkpoints see."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from mpi4py import MPI
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher
-from firedrake_mhd.meshes.spaces import interpolated
+from firedrake_mhd.meshes.spaces import degree_of, interpolated, nodal_space
 from firedrake_mhd.physics.primitive import Tracers
 from firedrake_mhd.problem.expressions import PointFunction
 from firedrake_mhd.runtime.signals import completed
@@ -65,14 +66,17 @@ class TracerTerm(Term):
     def __init__(
         self, data: TracerData, ranges: TracerRanges, state: Function, made: PointFunction | None
     ) -> None:
-        self.masses = {name: mass.copy(deepcopy=True) for name, mass in data.masses.items()}
-        self.fields, self.ranges = tuple(self.masses.values()), ranges
-        self._state, self._made = state, made
-        self.carrier = Function(self.fields[0].function_space())
-        self.fractions = Tracers({name: f / self.carrier for name, f in self.masses.items()})
+        self.ranges, self._made = ranges, made
+        self._hold({name: mass.copy(deepcopy=True) for name, mass in data.masses.items()}, state)
         self.after_store()
         self._note_sources()
         self.outside = data.outside or self._frozen_fractions()
+
+    def beside(self, state: Function) -> "TracerTerm":
+        """The same tracers in the gas of another mesh. Their masses are yet to be stored."""
+        other, space = copy(self), nodal_space(state.function_space().mesh(), degree_of(state))
+        other._hold({name: Function(space) for name in self.masses}, state)  # noqa: SLF001
+        return other
 
     def additions(self, variant: Variant) -> Additions:
         return Additions(around_mass_transfer=(carry_tracers,), after_filter=(limit_tracers,))
@@ -86,6 +90,11 @@ class TracerTerm(Term):
     def before_load(self) -> None:
         self._keep_fractions()
         self._note_sources()
+
+    def _hold(self, masses: dict[str, Function], state: Function) -> None:
+        self.masses, self.fields, self._state = masses, tuple(masses.values()), state
+        self.carrier = Function(self.fields[0].function_space())
+        self.fractions = Tracers({name: f / self.carrier for name, f in masses.items()})
 
     def _frozen_fractions(self) -> dict[str, Function]:
         """The `fractions` as they are now."""

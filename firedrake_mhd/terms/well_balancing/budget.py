@@ -15,6 +15,7 @@ from firedrake_mhd.meshes.spaces import format_point, interpolated, nodal_space
 from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
 from firedrake_mhd.physics.forces import as_force, squared_stress_gradient
 from firedrake_mhd.physics.primitive import Primitive
+from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.terms.sources.base import SourceTerm
@@ -79,10 +80,11 @@ def checked_equilibrium(
                 f"equilibrium is only roughly steady, and will move as it should: {message}",
                 stacklevel=5,
             )
-    state, fractions = problem.extended(gas), problem.equations.given_fractions(primitive)
-    for column, fraction in enumerate(fractions, len(state) - len(fractions)):
-        values = interpolated(one_sided(fraction, d), nodal_space(d.mesh, d.degree))
-        state.dat.data[:, column] = gas.dat.data_ro[:, 0] * values.dat.data_ro
+    scalars, equations, state = nodal_space(d.mesh, d.degree), problem.equations, gas
+    if equations.size > len(gas):
+        fractions = equations.given_fractions(primitive)
+        masses = [gas[0] * d.interpolate(one_sided(c, d), scalars) for c in fractions]
+        state = d.interpolate(joined(gas, [0] * len(equations.auxiliary), masses), problem.space)
     recorders = {name: share.record for name, share in shares.items()}
     return Equilibrium(state, budget.without_round_off(rate), recorders)
 
@@ -131,7 +133,7 @@ class Budget:
     def without_round_off(self, rate: np.ndarray) -> Function:
         """A function of ``[cell, node, component]``."""
         is_real = np.abs(rate).max(axis=1) * self.scales > self.noise[:, None]
-        return self.function(np.where(is_real[:, None], rate, 0))
+        return self._d.function(np.where(is_real[:, None], rate, 0))
 
     def without_error_of(self, terms: Sequence[SourceTerm], rate: np.ndarray) -> np.ndarray:
         """A `rate` without its force and that force's work, if they may be these sources' error.
@@ -174,12 +176,6 @@ class Budget:
     def total(self, means: np.ndarray) -> float:
         """The integral of ``[cell]``, over all ranks."""
         return self._d.comm.allreduce(float(means @ self.exact.volumes))
-
-    def function(self, values: np.ndarray) -> Function:
-        """From ``[cell, node, component]``."""
-        function = Function(self._d.space)
-        function.dat.data_wo[self._d.dofs[: self._d.cell_count]] = values
-        return function
 
     def _find_forces(self, sources: Sources | None) -> tuple[np.ndarray, np.ndarray]:
         """The size of the stresses' gradients, and the larger of that and of any one source."""

@@ -11,6 +11,7 @@ from ufl.classes import Condition
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from firedrake_mhd.codegen.substitution import substitute
 from firedrake_mhd.meshes.measures import boundary_measure, interior_measures
 from firedrake_mhd.meshes.sampled import Sampled
 from firedrake_mhd.meshes.spaces import MAX_DEGREE, degree_of, nodal_space
@@ -20,7 +21,6 @@ from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.expressions import PointFunction, one_sided, smooth_at_zero
-from firedrake_mhd.problem.point_expression import substitute
 
 #: Gives the flux along a direction.
 Flux = Callable[[Expr], Expr]

@@ -1,0 +1,201 @@
+"""Measure the figures in docs/refinement.md. The machine should be otherwise idle."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import firedrake as fd
+import numpy as np
+import pages
+from matplotlib.figure import Figure
+from mpi4py import MPI
+from pages import check, picture, table
+from problems.localised import CurrentSheet, SmallBlast, SmallBlast3D, alfven_wave
+from soak import soak
+
+from firedrake_mhd import MHDSolver, Refinement, plot
+from firedrake_mhd.cases import get_case
+from firedrake_mhd.cases.case import Case
+from firedrake_mhd.cases.errors import mean_density
+from firedrake_mhd.cases.meshes import bent, box
+
+#: The runs of a comparison take so many turns, since a shared machine's speed drifts.
+TURNS = 40
+
+
+class TimedRun:
+    """The CPU time of a run's steps and regrids, and the part of it that regrids add."""
+
+    def __init__(
+        self, case: Case, cells: int, levels: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+    ) -> None:
+        def solver() -> MHDSolver:
+            refinement = Refinement(levels) if levels else None
+            return case.solver(mesh=case.mesh(cells, comm), refinement=refinement)
+
+        solver().run(case.t_end / 50, progress=False)  # compiles the kernels
+        self.solver, self._t_end = solver(), case.t_end
+        self._stepper = self.solver.live_state.stepper
+        self.seconds: list[float] = []
+        self.cells: list[int] = []
+
+    def advance(self, t: float) -> None:
+        """To some time or just beyond, so that the turns add no steps."""
+        while self._stepper.t < t:
+            start = time.perf_counter()
+            self._stepper.step(self._t_end)
+            self.seconds.append(time.perf_counter() - start)
+            self.cells.append(self._stepper.backend.problem.discretisation.global_cell_count)
+
+    def regrid_share(self) -> float:
+        """A regrid also slows the two steps after it, which bind their kernels anew."""
+        interval = self._stepper.regrid.interval
+        rounds = np.reshape(
+            self.seconds[: len(self.seconds) // interval * interval], (-1, interval)
+        )
+        return 1 - interval * rounds[:, 2:].mean(axis=1).sum() / rounds.sum()
+
+
+def in_turns(runs: list[TimedRun], t_end: float) -> list[float]:
+    """Each run's time."""
+    for t in np.linspace(0, t_end, TURNS + 1)[1:]:
+        for run in runs:
+            run.advance(t)
+    return [sum(run.seconds) for run in runs]
+
+
+def _divergence(solver: MHDSolver) -> float:
+    return fd.assemble(abs(solver.div_b) * solver.dx)
+
+
+def _totals(solver: MHDSolver) -> np.ndarray:
+    return np.array([fd.assemble(solver.state[c] * solver.dx) for c in (0, 1, 7)])
+
+
+def gains() -> str:
+    """Against the uniform mesh of the finest level."""
+    rows, figure = [], Figure(figsize=(15, 4.4), layout="constrained")
+    problems = [
+        ("Small blast", SmallBlast(), 16, 3),
+        ("Rotor", get_case("rotor"), 16, 3),
+        ("Current sheet", CurrentSheet(), 16, 3),
+        ("Blast in 3D", SmallBlast3D(), 8, 2),
+    ]
+    for (name, case, cells, levels), ax in zip(
+        problems, [*figure.subplots(1, 3), None], strict=True
+    ):
+        finest = cells << levels
+        uniform, refined = TimedRun(case, finest), TimedRun(case, cells, levels)
+        before, dimension = _totals(refined.solver), refined.solver.mesh.geometric_dimension
+        seconds = in_turns([uniform, refined], case.t_end)
+        for run in uniform, refined:
+            run.solver.run(case.t_end, progress=False)
+        (half := case.solver(finest // 2)).run(case.t_end, progress=False)
+        wanted, *others = (
+            mean_density(s, (finest,) * dimension) for s in (uniform.solver, refined.solver, half)
+        )
+        own, of_half = (np.abs(each - wanted).mean() for each in others)
+        gain, share = seconds[0] / seconds[1], refined.regrid_share()
+        divergence = _divergence(refined.solver) / _divergence(uniform.solver)
+        drift = np.abs(_totals(refined.solver) - before).max() / before.max()
+        power = "²³"[dimension - 2]
+        rows.append(
+            [
+                f"{name}, {cells}{power} to {finest}{power}",
+                f"{np.mean(refined.cells) / finest**dimension:.0%}",
+                f"{gain:.1f}" + check(gain >= 4 or name != "Small blast", f"gain on {name}"),
+                f"{share:.0%}" + check(share < 0.2, f"regrids' share on {name}"),
+                f"{own / of_half:.2g}" + check(own < of_half / 4, f"difference on {name}"),
+                f"{divergence:.2f}" + check(divergence <= 2, f"∇·B on {name}"),
+                f"{drift:.0e}" + check(drift < 1e-11, f"conservation on {name}"),
+            ]
+        )
+        if ax:
+            plot(refined.solver, "density", edges=True, title=name, ax=ax)
+    header = ["Problem", "Cells", "Times faster", "Regrids", "Difference", "∇·B", "Drift"]
+    return f"{table(header, rows)}\n\n{picture(figure, 'refinement', 'Density and cells')}"
+
+
+def hanging_orders() -> str:
+    """An Alfvén wave crosses a refined ball."""
+    rows = []
+    grids = [("quadrilateral", degree, False, (8, 16, 32)) for degree in (1, 2, 3, 4)]
+    grids += [("quadrilateral", 3, True, (8, 16, 32)), ("hexahedron", 2, False, (4, 8, 16))]
+    for cell, degree, is_curved, sizes in grids:
+        errors = []
+        for cells in sizes:
+            mesh = bent(box(cell, cells), 0.03, 2) if is_curved else box(cell, cells)
+            region = sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh)) < 0.3**2
+            refinement = Refinement(1, indicator=False, region=region)
+            solver = MHDSolver(mesh, alfven_wave(mesh, 0), degree=degree, refinement=refinement)
+            solver.run(
+                0.5, dt=0.05 / cells ** ((degree + 1) / 3) if degree > 2 else None, progress=False
+            )
+            error = solver.magnetic_field - alfven_wave(solver.mesh, 0.5).magnetic_field
+            errors.append(fd.assemble(error**2 * fd.dx(degree=2 * degree + 3)) ** 0.5)
+        order, name = np.log2(errors[-2] / errors[-1]), f"{'curved ' * is_curved}{cell}"
+        mark = check(order >= degree + 0.5, f"order of P{degree} on {name} cells")
+        rows.append([name, f"P{degree}", sizes[-1], f"{errors[-1]:.1e}", f"{order:.2f}{mark}"])
+    return table(["Cells", "Degree", "Along a side", "L2 error of B", "Order"], rows)
+
+
+def hard_problems() -> str:
+    """The paper's blast, the jet, and the soak."""
+    rows, figure = [], Figure(figsize=(10, 5), layout="constrained")
+    meshes = {"blast": box("quadrilateral", 16, -0.5, 0.5), "jet": get_case("jet").mesh(8)}
+    for (name, mesh), ax in zip(meshes.items(), figure.subplots(1, 2), strict=True):
+        solver = (case := get_case(name)).solver(mesh=mesh, refinement=Refinement(3))
+        solver.run(case.t_end, progress=False)
+        rows.append([name, 1, 0, solver.statistics.steps, solver.statistics.rejected_steps])
+        plot(solver, "density", log=name == "jet", title=f"ρ, {name}", ax=ax)
+    outcomes = soak(range(300), refined=True)
+    failed = [outcome.seed for outcome in outcomes if outcome.error]
+    mark = check(not failed, f"the refined soak fails for the seeds {failed}")
+    steps = np.sum([(each.steps, each.rejected_steps) for each in outcomes], axis=0)
+    rows.append(["random Riemann problems", len(outcomes), f"{len(failed)}{mark}", *steps])
+    header = ["Problem", "Runs", "Failed", "Steps", "Rejected steps"]
+    return f"{table(header, rows)}\n\n{picture(figure, 'refined_blast_and_jet', 'Blast and jet')}"
+
+
+def _time_on_ranks() -> None:
+    """The small blast on all ranks together, and in turn on each alone."""
+    world, case = MPI.COMM_WORLD, SmallBlast()
+    runs = [TimedRun(case, 16, 3, comm) for comm in (MPI.COMM_SELF, world)]
+    for t in np.linspace(0, case.t_end, TURNS + 1)[1:]:
+        for run in runs:
+            world.Barrier()
+            run.advance(t)
+    seconds = np.mean(world.allgather([sum(run.seconds) for run in runs]), axis=0)
+    if world.rank == 0:
+        print(json.dumps(seconds.tolist()))
+
+
+def two_ranks() -> str:
+    """Against two serial runs side by side."""
+    command = [
+        "mpiexec",
+        "-n",
+        "2",
+        sys.executable,
+        "-c",
+        "import adaptivity as a; a._time_on_ranks()",
+    ]
+    # Starting MPI has added variables behind Python's back, with which a child's own would fail.
+    output = subprocess.check_output(command, cwd=os.path.dirname(__file__), env=dict(os.environ))
+    alone, together = json.loads(output.splitlines()[-1])
+    share = alone / together / 2
+    mark = check(share >= 0.75, "two ranks with refinement")
+    return f"On the small blast, two ranks reach {share:.0%}{mark} of the throughput of two serial runs side by side."
+
+
+SECTIONS = {
+    "gains": gains,
+    "refined-ranks": two_ranks,
+    "hanging-orders": hanging_orders,
+    "refined-robustness": hard_problems,
+}
+
+if __name__ == "__main__":
+    pages.main("refinement.md", SECTIONS, __doc__)
