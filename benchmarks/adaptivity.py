@@ -187,7 +187,10 @@ def two_ranks() -> str:
     alone, together = json.loads(output.splitlines()[-1])
     share = alone / together / 2
     mark = check(share >= 0.75, "two ranks with refinement")
-    return f"On the small blast, two ranks reach {share:.0%}{mark} of the throughput of two serial runs side by side."
+    return (
+        f"On the small blast, two ranks reach {share:.0%}{mark} of the throughput of two serial "
+        "runs side by side."
+    )
 
 
 SECTIONS = {

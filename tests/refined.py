@@ -13,6 +13,7 @@ from firedrake_mhd import (
     Primitive,
     Refinement,
     Viscosity,
+    Wall,
 )
 from firedrake_mhd.cases.meshes import box
 from firedrake_mhd.meshes.forest.symmetries import images
@@ -68,7 +69,7 @@ def blast_solver(cells=8, levels=2, comm=MPI.COMM_WORLD, backend="cpu", **settin
     return MHDSolver(mesh, blast(mesh), degree=2, refinement=refinement, backend=backend)
 
 
-def atmosphere(comm=MPI.COMM_WORLD, backend="cpu", bump=3.0, refined=True, cells=6):
+def atmosphere(comm=MPI.COMM_WORLD, backend="cpu", bump=3.0, levels=2, cells=4):
     """Cold, with an equilibrium, a background, an open top, diffusion, a tracer and a region."""
     mesh = box("quadrilateral", cells, periodic="x", comm=comm)
     x, y = fd.SpatialCoordinate(mesh)
@@ -89,15 +90,13 @@ def atmosphere(comm=MPI.COMM_WORLD, backend="cpu", bump=3.0, refined=True, cells
         degree=2,
         equilibrium=Primitive(**steady, pressure=fd.exp(-2 * y) / 2),
         background_field=field,
-        refinement=Refinement(2, region=radius(mesh, 0.8) < 0.05) if refined else None,
+        refinement=Refinement(levels, region=radius(mesh, 0.8) < 0.05, max_cells=150),
         backend=backend,
         **code_of_atmosphere(),
     )
 
 
 def code_of_atmosphere():
-    from firedrake_mhd import Wall
-
     return {
         "boundaries": {3: Wall(), 4: Outflow()},
         "sources": [Gravity((0, -1))],

@@ -20,7 +20,7 @@ from firedrake_mhd.problem import Problem, choose_equations
 from firedrake_mhd.problem.initial import check_state
 from firedrake_mhd.refinement.regridding import Regridder, leaves_of
 from firedrake_mhd.refinement.settings import Refinement
-from firedrake_mhd.refinement.start import RefinedStart, fixed_data
+from firedrake_mhd.refinement.start import RefinedStart
 from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
 from firedrake_mhd.terms.diffusion.launcher import DiffusionLauncher
@@ -85,7 +85,7 @@ def _forest_of(live: LiveState, regridder: Regridder) -> SavedForest:
     backend, marker = live.stepper.backend, regridder.marker
     leaves, settings = leaves_of(backend), marker.settings
     formulas = {
-        name: regridder.formulas.behind(f) for name, f in fixed_data(regridder.model).items()
+        name: regridder.formulas.behind(f) for name, f in regridder.model.fixed_data.items()
     }
     indicator = settings.indicator and name_of(settings.indicator)
     most = settings.max_cells and int(settings.max_cells)
@@ -128,7 +128,7 @@ def resumed_start(
 ) -> RefinedStart:
     """With the formulas that the run had."""
     formulas = forest.leaves.evaluator
-    named = fixed_data(model).items()
+    named = model.fixed_data.items()
     formulas.fixed |= {f: forest.formulas[name] for name, f in named if name in forest.formulas}
     return RefinedStart(
         model, settings, formulas, forest.formulas.get("region") if keeps_region else None

@@ -30,7 +30,7 @@ class SavedForest:
     rows
         ``[owned leaf, row]``: so many `components` at each node, the summary, and ``1 − f``.
     formulas
-        Those of the `fixed_data`, and of any ``"region"``.
+        Those of the `Model.fixed_data`, and of any ``"region"``.
     settings
         The ``levels`` and ``max_cells``, and for the ``indicator`` ``None``, ``False`` or its name.
     balanced_diffusion

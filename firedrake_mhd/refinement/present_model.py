@@ -12,9 +12,7 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.substitution import substitute
 from firedrake_mhd.meshes.forest.leaves import Leaves
-from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.problem import Problem
-from firedrake_mhd.terms.isothermal.term import IsothermalTerm
 from firedrake_mhd.terms.model import Model
 
 
@@ -23,21 +21,10 @@ def present_model(model: Model, problem: Problem) -> Model:
     leaves = problem.discretisation
     assert isinstance(leaves, Leaves)
     leaves.make_mesh()
-    state, scalars = Function(leaves.space, name="state"), nodal_space(leaves.mesh, leaves.degree)
     if problem.background:
         problem = replace(problem, background=leaves.function(leaves.values_of(problem.background)))
-    isothermal = None
-    if model.isothermal:
-        speed = leaves.function(leaves.values_of(model.isothermal.sound_speed))
-        isothermal = IsothermalTerm(speed, problem, state)
-    return replace(
-        model,
-        problem=problem,
-        state=state,
-        auxiliary={name: Function(scalars) for name in model.auxiliary},
-        tracers=model.tracers and model.tracers.beside(state),
-        isothermal=isothermal,
-    )
+    gas = model.isothermal
+    return model.on_mesh_of(problem, gas and leaves.function(leaves.values_of(gas.sound_speed)))
 
 
 class _NoData:

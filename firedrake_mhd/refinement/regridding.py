@@ -11,7 +11,8 @@ from ufl import as_vector, conditional
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.meshes.forest.formulas import Formula, Formulas
 from firedrake_mhd.meshes.forest.leaves import Leaves
-from firedrake_mhd.meshes.forest.trees import Forest
+from firedrake_mhd.meshes.forest.patch import Patch
+from firedrake_mhd.meshes.forest.trees import Forest, levels_of
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.problem.own_flux import constants_of
@@ -26,6 +27,9 @@ from firedrake_mhd.terms.model import Model
 #: The cells that the fastest wave may cross between two regrids, were it as fast along all axes.
 #: A front has the cell beside it ahead of it, and on average half a family more.
 CROSSED = 1.5
+#: Initial data and regions are first sampled at up to so many nodes, so that a feature which lies
+#: between those of the user's mesh is found.
+SAMPLED_NODES = 2**18
 
 
 def problem_on(leaves: Leaves, problem: Problem) -> Problem:
@@ -60,6 +64,7 @@ class Marker:
         self.settings, self._formulas, self._saved_region = settings, formulas, saved_region
         indicator, self._region, self._has_warned = settings.indicator, None, False
         self._roughness = None if indicator is False else Roughness(problem, indicator)
+        self._sampled: tuple[Formula | None, np.ndarray] = None, np.empty(0)
         if settings.region is not None:
             inside = as_vector([conditional(settings.region, 1.0, 0.0)])
             self._region = one_sided(inside, problem.discretisation)
@@ -68,6 +73,13 @@ class Marker:
     def region(self) -> Formula | None:
         """1 inside it, as its ``Constant``s now are."""
         return self._saved_region if self._region is None else self._formulas.current(self._region)
+
+    def sampling(self) -> Forest:
+        """The finest uniform forest of at most `SAMPLED_NODES`."""
+        roots, settings = self._formulas.roots, self.settings
+        most = min(SAMPLED_NODES // roots.cell.node_count, settings.max_cells or np.inf)
+        counts = (roots.count << (roots.cell.dimension * n) for n in range(1, settings.levels + 1))
+        return Forest.uniform(roots, sum(count <= most for count in counts))
 
     def __call__(self, backend: FusedBackend) -> Forest | None:
         """For the accepted state, or ``None`` if the present one is right."""
@@ -78,12 +90,23 @@ class Marker:
         if region:
             own[:, 1] = region(leaves.own_patch, leaves.degree).any(axis=(1, 2))
         roughness, in_region = leaves.from_all_ranks(own).T
+        if region:
+            in_region[self._holding_samples(region, forest)] = 1
         arguments = forest, roughness, in_region > 0, settings.levels
         levels = next_levels(*arguments)
         if (most := settings.max_cells) is not None and forest.count_at(levels) > most:
             levels = levels_within(*arguments, most)
             self._warn_of_cap(leaves, backend.problem.time.dat.data_ro.item())
         return None if np.array_equal(levels, forest.levels) else forest.adapted(levels)
+
+    def _holding_samples(self, region: Formula, forest: Forest) -> np.ndarray:
+        """The leaves that are larger than a cell of the `sampling` with a node in the region."""
+        if self._sampled[0] is not region:
+            keys, roots = self.sampling().keys, forest.roots
+            inside = region(Patch(roots, keys), roots.cell.degree).any(axis=(1, 2))
+            self._sampled = region, keys[inside]
+        holding = forest.holding(keys := self._sampled[1])
+        return holding[forest.levels[holding] < levels_of(keys)]
 
     def _warn_of_cap(self, leaves: Leaves, t: float) -> None:
         if not self._has_warned and leaves.comm.rank == 0:

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 from mpi4py import MPI
-from ufl import as_vector, elem_mult
+from ufl import as_vector, elem_mult, max_value
 from ufl.core.expr import Expr
 
 from firedrake_mhd.backends.fused import FusedBackend
@@ -42,7 +42,7 @@ class Row(IntEnum):
 
 
 def flow_roughness(k: KernelBuilder, scheme: Scheme) -> None:
-    """Of ρ over its mean, of v and ``B/√ρ`` over the fast speed c, and of P over ``ρc²``."""
+    """Of ρ and P over their means, and of v and ``B/√ρ`` over the fast speed."""
     cell = Cell(k, scheme)
 
     def primitives(n: Scalar, values: Expr) -> Expr:
@@ -51,10 +51,10 @@ def flow_roughness(k: KernelBuilder, scheme: Scheme) -> None:
 
     squares, mean = _squares(cell, primitives, COMPONENTS), cell.equations.state(cell.mean())
     parts, volume = cell.equations.state(squares), mean.specific_volume
-    slowness = k.variable(1 / fast_speed(mean) ** 2)
-    motion = sum(parts.momentum) + volume * sum(parts.magnetic_field)
-    gas = parts.density + slowness * slowness * parts.energy
-    k.set(cell.result[Row.SQUARE.value], volume * volume * gas + slowness * motion)
+    motion = (sum(parts.momentum) + volume * sum(parts.magnetic_field)) / fast_speed(mean) ** 2
+    pressure = cell.mean_of(lambda n: cell.state_at(n).pressure) * mean.adiabatic_index
+    gas = volume * volume * parts.density + parts.energy / max_value(pressure * pressure, 1e-300)
+    k.set(cell.result[Row.SQUARE.value], gas + motion)
 
 
 def indicator_roughness(

@@ -3,14 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from firedrake import Function
 from mpi4py import MPI
 
 from firedrake_mhd.meshes.forest.formulas import Formula, Formulas
 from firedrake_mhd.meshes.forest.leaves import Leaves
-from firedrake_mhd.meshes.forest.trees import Forest
 from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.physics.system import joined
 from firedrake_mhd.problem.initial import choose_floors
 from firedrake_mhd.refinement.present_model import present_model
 from firedrake_mhd.refinement.regridding import Marker, problem_on
@@ -18,32 +15,12 @@ from firedrake_mhd.refinement.settings import Refinement
 from firedrake_mhd.splitting import backend_for
 from firedrake_mhd.terms.model import Model
 
-#: The initial data are first sampled on the finest uniform level that has at most so many nodes,
-#: so that a feature which lies between the nodes of the user's mesh is found.
-SAMPLED_NODES = 2**18
-
-
-def fixed_data(model: Model) -> dict[str, Function]:
-    """All that a run takes from formulas in each new cell, by the names in checkpoints."""
-    problem, balancing, tracers = model.problem, model.well_balancing, model.tracers
-    found = {
-        "background": problem.background,
-        "sound_speed": model.isothermal and model.isothermal.sound_speed,
-        "equilibrium": balancing and balancing.equilibrium.state,
-    }
-    if balancing:
-        found |= {f"cancelled {name}": rate for name, rate in (balancing.cancelled or {}).items()}
-    if problem.far_field:
-        found["far_field"] = problem.far_field.state
-        found |= {f"outer {name}": c for name, c in (tracers.outside if tracers else {}).items()}
-    return {name: function for name, function in found.items() if function is not None}
-
 
 def fix_formulas(model: Model, formulas: Formulas) -> None:
     """Now, before user code can assign to the ``Constant``s in them."""
     if model.well_balancing:
         model.well_balancing.cancel_by_formula(model.sources)
-    for function in fixed_data(model).values():
+    for function in model.fixed_data.values():
         formulas.behind(function)
 
 
@@ -51,18 +28,12 @@ def initial_leaves(
     model: Model, formulas: Formulas, marker: Marker, backend_name: str, device: str | None
 ) -> tuple[Leaves, np.ndarray]:
     """And ``[owned cell, node, component]``: the initial data, evaluated anew on each forest."""
-    problem, settings, roots = model.problem, marker.settings, formulas.roots
-    masses = [model.state[0] * c for c in model.tracers.outside.values()] if model.tracers else []
+    problem, settings = model.problem, marker.settings
     # What is taken as exact must match the initial data, and has only the mesh's own nodes.
-    exact = (f for name, f in fixed_data(model).items() if name in EXACT)
-    resamples = not any(formulas.behind(function).has_data for function in exact)
-    initial = joined(model.state, [0] * len(model.auxiliary), masses)
-    data, cell = formulas.of(initial, resamples=resamples), roots.cell
+    resamples = not any(formulas.behind(each).has_data for each in model.exact_data.values())
+    data, cell = formulas.of(model.initial_data, resamples=resamples), formulas.roots.cell
 
-    most = min(SAMPLED_NODES // cell.node_count, settings.max_cells or np.inf)
-    levels = range(1, settings.levels + 1)
-    first = sum(roots.count << (cell.dimension * level) <= most for level in levels)
-    forest, backend = Forest.uniform(roots, first), None
+    forest, backend = marker.sampling(), None
     for _ in range(2 * settings.levels + 2):
         leaves = Leaves(forest, formulas)
         on_leaves, values = problem_on(leaves, problem), data(leaves.own_patch, cell.degree)
@@ -78,20 +49,13 @@ def initial_leaves(
     return leaves, values
 
 
-#: Those of the `fixed_data` that a state is compared with at each node.
-EXACT = "background", "sound_speed", "equilibrium"
-
-
 def with_scales_of(model: Model, leaves: Leaves, values: np.ndarray) -> Model:
-    """With the floors and the tracers' ranges of the data on the leaves, which it checks."""
+    """With the floors and the terms' ranges of the data on the leaves, which it checks."""
     problem = model.problem
     state = leaves.function(values[:, :, :COMPONENTS])
     floors = choose_floors(leaves, problem.equations, state, problem.entropy_filter)
-    if model.tracers:
-        fractions = values[:, :, -len(model.tracers.fields) :] / values[:, :, :1]
-        highest = (fractions[..., None] * [-1, 1]).max(axis=(0, 1), initial=-np.inf)
-        leaves.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
-        model.tracers.ranges.widen(highest * [-1, 1])
+    for term in model.terms:
+        term.take_initial(values)
     return replace(model, problem=replace(problem, floors=floors))
 
 

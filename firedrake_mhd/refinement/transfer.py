@@ -15,6 +15,7 @@ from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.substitution import stand_in
 from firedrake_mhd.meshes.forest.formulas import Formulas
 from firedrake_mhd.meshes.forest.patch import Patch
+from firedrake_mhd.meshes.forest.scaling import draw_in, lost_share
 from firedrake_mhd.meshes.mortars import interpolation, projection
 from firedrake_mhd.physics.background import Background
 from firedrake_mhd.physics.constraints import ROUND_OFF
@@ -22,7 +23,6 @@ from firedrake_mhd.physics.dual_energy import coldness, energy_parts, warmth
 from firedrake_mhd.physics.energies import Weights, omitted_energy, shifted
 from firedrake_mhd.physics.equations import ENERGY, MOMENTUM, State
 from firedrake_mhd.terms.model import Model
-from firedrake_mhd.terms.tracers.ranges import NOISE
 
 SWIRL = MOMENTUM.stop - 1
 #: A new node's velocity may be this many times as far from the mean as any old node's.
@@ -68,6 +68,7 @@ class Transfer:
         self._model, self._formulas, problem = model, formulas, model.problem
         equations, size = problem.equations, problem.equations.size
         self._cell, self._is_isothermal = problem.discretisation.cell, model.isothermal is not None
+        self._terms = model.terms
         self._fixed = [problem.background, model.isothermal and model.isothermal.sound_speed]
 
         def state_of(values: Expr, fixed: Expr) -> State:
@@ -131,7 +132,8 @@ class Transfer:
         heat = self._heat(own, share)[0]
         centre = self._conserve(own, moved, before, after, heat, share)
         self._limit_gas(own, moved, centre, heat, share)
-        self._limit_tracers(own, moved, centre)
+        for term in self._terms:
+            term.limit_transfer(own, moved, centre)
 
         gains = np.zeros(families)
         if not is_plain:
@@ -195,34 +197,21 @@ class Transfer:
     ) -> None:
         """ρ and the heat keep half of their least old value. All bounds are concave."""
         least = own[0].min(axis=1, keepdims=True) / 2
-        _draw_in(moved, centre, _lost(moved[0] - least, centre[0] - least))
+        draw_in(moved, centre, lost_share(moved[0] - least, centre[0] - least))
         losses = np.zeros_like(least)
         if not self._is_isothermal:
             least = heat.min(axis=1, keepdims=True) / 2
             least = np.maximum(least, np.minimum(4 * ROUND_OFF * centre[ENERGY.start], 2 * least))
-            losses = _lost(*(self._heat(values, share)[0] - least for values in (moved, centre)))
+            losses = lost_share(
+                *(self._heat(values, share)[0] - least for values in (moved, centre))
+            )
         if share.min() < 1:  # W then no longer caps the motion
             velocity = centre[MOMENTUM] / centre[0]
             old, new = (np.linalg.norm(u[MOMENTUM] - u[0] * velocity, axis=0) for u in (own, moved))
             speed = SPREAD * (old / own[0]).max(axis=1, keepdims=True)
             speed += np.sqrt(np.abs(heat / own[0]).min(axis=1, keepdims=True))
-            losses = np.maximum(losses, _lost(speed * moved[0] - new, speed * centre[0]))
-        _draw_in(moved, centre, losses)
-
-    def _limit_tracers(self, own: np.ndarray, moved: np.ndarray, centre: np.ndarray) -> None:
-        """One factor for all keeps any linear relation."""
-        if not (tracers := self._model.tracers):
-            return
-        rows = slice(-len(tracers.fields), None)
-        old, new, mean = (values[rows] / values[0] for values in (own, moved, centre))
-        noise, losses = NOISE * np.abs(old).max(axis=2, keepdims=True), 0
-        for sign, bounds in zip((1, -1), tracers.ranges.ends, strict=True):
-            least = np.minimum(
-                (sign * old).min(axis=2, keepdims=True), sign * bounds[:, None, None]
-            )
-            lost = _lost(sign * new - least + noise, sign * mean - least + noise)
-            losses = np.maximum(losses, lost.max(axis=0))
-        _draw_in(moved[rows], mean * moved[0], losses)
+            losses = np.maximum(losses, lost_share(speed * moved[0] - new, speed * centre[0]))
+        draw_in(moved, centre, losses)
 
 
 def _by_family(values: np.ndarray, families: int) -> np.ndarray:
@@ -231,14 +220,3 @@ def _by_family(values: np.ndarray, families: int) -> np.ndarray:
 
 def _product(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (values.reshape(-1, values.shape[2]) @ matrix.T).reshape(*values.shape[:2], -1)
-
-
-def _lost(rooms: np.ndarray, room_of_centre: np.ndarray) -> np.ndarray:
-    """The share of the way to the centre at which no node's room is negative."""
-    lacking = np.maximum(-rooms.min(axis=-1, keepdims=True), 0)
-    return lacking / (lacking + np.maximum(room_of_centre, 1e-300))
-
-
-def _draw_in(values: np.ndarray, centre: np.ndarray, losses: Any) -> None:
-    chosen = np.flatnonzero(losses[:, 0] > 0)
-    values[:, chosen] += losses[chosen] * (centre[:, chosen] - values[:, chosen])

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from firedrake import Function
 
 from firedrake_mhd.backends.fused import FusedBackend
@@ -49,6 +50,15 @@ class Term(ABC):
 
     def after_store(self) -> None:  # noqa: B027
         """All that is evolved has just been copied out of the back end."""
+
+    def take_initial(self, values: np.ndarray) -> None:  # noqa: B027
+        """With refinement: ``[owned cell, node, component]`` on the first leaves. Collective."""
+
+    def limit_transfer(self, old: np.ndarray, new: np.ndarray, centre: np.ndarray) -> None:  # noqa: B027
+        """In a regrid: draw its `fields` in `new` towards a family's `centre`, to keep a bound.
+
+        The arrays are ``[component, family, node]``.
+        """
 
 
 def reference_of(terms: Sequence[Term]) -> Reference:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
+from ufl.core.expr import Expr
 
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.physics.constraints import EntropyFilter, Floors
 from firedrake_mhd.physics.primitive import Primitive, completed_by
-from firedrake_mhd.physics.system import IdealMHD
+from firedrake_mhd.physics.system import IdealMHD, joined
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.axis import require_axis
 from firedrake_mhd.problem.background import background_values
@@ -149,6 +150,47 @@ class Model:
         """In the order of the equations' components, as back ends load and store them."""
         further = (function for term in self.terms for function in term.fields)
         return self.state, *self.auxiliary.values(), *further
+
+    @property
+    def initial_data(self) -> Expr:
+        """All that is `evolved`, before any step, in terms of functions that have formulas."""
+        fractions = self.tracers.outside.values() if self.tracers else ()
+        return joined(self.state, [0] * len(self.auxiliary), [self.state[0] * c for c in fractions])
+
+    @property
+    def exact_data(self) -> dict[str, Function]:
+        """Those of the `fixed_data` that a state is compared with at each node."""
+        found = {
+            "background": self.problem.background,
+            "sound_speed": self.isothermal and self.isothermal.sound_speed,
+            "equilibrium": self.well_balancing and self.well_balancing.equilibrium.state,
+        }
+        return {name: function for name, function in found.items() if function is not None}
+
+    @property
+    def fixed_data(self) -> dict[str, Function]:
+        """All that refinement takes from formulas in each new cell, by the names in checkpoints."""
+        found, far_field = self.exact_data, self.problem.far_field
+        cancelled = (self.well_balancing and self.well_balancing.cancelled) or {}
+        found |= {f"cancelled {name}": rate for name, rate in cancelled.items() if rate is not None}
+        if far_field:
+            fractions = self.tracers.outside if self.tracers else {}
+            found |= {"far_field": far_field.state}
+            found |= {f"outer {name}": c for name, c in fractions.items()}
+        return found
+
+    def on_mesh_of(self, problem: Problem, sound_speed: Function | None) -> "Model":
+        """The same terms, which evolve new ``Function``s. Those are still zero."""
+        d = problem.discretisation
+        state, scalars = Function(d.space, name="state"), nodal_space(d.mesh, d.degree)
+        return replace(
+            self,
+            problem=problem,
+            state=state,
+            auxiliary={name: Function(scalars) for name in self.auxiliary},
+            tracers=self.tracers and self.tracers.beside(state),
+            isothermal=None if sound_speed is None else IsothermalTerm(sound_speed, problem, state),
+        )
 
     def take_ambient_state(self) -> None:
         """Choose the drift and the far field anew, for initial data that the user has changed."""

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher
+from firedrake_mhd.meshes.forest.scaling import draw_in, lost_share
 from firedrake_mhd.meshes.spaces import degree_of, interpolated, nodal_space
 from firedrake_mhd.physics.primitive import Tracers
 from firedrake_mhd.problem.expressions import PointFunction
@@ -18,7 +19,7 @@ from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.tracers.launcher import TracerLauncher
 from firedrake_mhd.terms.tracers.limiter import carry_tracers, limit_tracers
-from firedrake_mhd.terms.tracers.ranges import TracerRanges
+from firedrake_mhd.terms.tracers.ranges import NOISE, TracerRanges
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,24 @@ class TracerTerm(Term):
     def before_load(self) -> None:
         self._keep_fractions()
         self._note_sources()
+
+    def take_initial(self, values: np.ndarray) -> None:
+        fractions = values[:, :, -len(self.fields) :] / values[:, :, :1]
+        highest = (fractions[..., None] * [-1, 1]).max(axis=(0, 1), initial=-np.inf)
+        self.carrier.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
+        self.ranges.widen(highest * [-1, 1])
+
+    def limit_transfer(self, old: np.ndarray, new: np.ndarray, centre: np.ndarray) -> None:
+        """One factor for all keeps any linear relation."""
+        rows = slice(-len(self.fields), None)
+        before, after, mean = (values[rows] / values[0] for values in (old, new, centre))
+        noise, losses = NOISE * np.abs(before).max(axis=2, keepdims=True), 0
+        for sign, bounds in zip((1, -1), self.ranges.ends, strict=True):
+            reached = (sign * before).min(axis=2, keepdims=True)
+            least = np.minimum(reached, sign * bounds[:, None, None]) - noise
+            lost = lost_share(sign * after - least, sign * mean - least)
+            losses = np.maximum(losses, lost.max(axis=0))
+        draw_in(new[rows], mean * new[0], losses)
 
     def _hold(self, masses: dict[str, Function], state: Function) -> None:
         self.masses, self.fields, self._state = masses, tuple(masses.values()), state
