@@ -211,6 +211,18 @@ def test_the_hall_term_opens_the_sheet(run):
     assert demo["fluxes"][-1] > 2
 
 
+def test_the_small_blast_is_refined_only_near_its_shock(run):
+    demo = run("small_blast", "--cells 8 --t-end 0.01", "small_blast.png")
+    assert 8**2 < demo["cells"] < 64**2 / 5
+
+
+@pytest.mark.slow
+def test_the_sheet_between_the_tubes_thins(run):
+    (solver,) = run("plasmoids", "--cells 8 --t-end 0.3", "plasmoids.png")["solvers"]
+    current = firedrake_mhd.sample_points(solver, solver.current_density[2], [[0, 0]])
+    assert abs(current) > 200  # It starts at 200 y/0.01, and is zero on the axis.
+
+
 def test_only_the_floor_stirs_the_atmosphere(run):
     demo = run("atmosphere", "--cells 8 --t-end 0.8", "atmosphere.png")
     state = values(demo["solver"])
