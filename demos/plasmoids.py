@@ -1,6 +1,7 @@
 """Two flux tubes merge, and the current sheet between them thins until it breaks into plasmoids.
 
-The set-up is that of Huang and Bhattacharjee (2010). The Lundquist number is 2e5.
+The set-up follows Huang and Bhattacharjee (2010), at a Lundquist number of 2e5. It takes two
+minutes, on a fortieth of the cells of a uniform mesh.
 """
 
 from firedrake import PETSc, SpatialCoordinate, UnitSquareMesh, cos, exp, pi, sin, tanh
@@ -9,7 +10,7 @@ from options import parse_options
 
 from firedrake_mhd import MHDSolver, Primitive, Refinement, Reflecting, Resistivity, plot
 
-options = parse_options(__doc__, quick={"cells": 16, "degree": 3, "t_end": 1.0})
+options = parse_options(__doc__, quick={"cells": 16, "degree": 3, "t_end": 0.75})
 
 mesh = UnitSquareMesh(options.cells, options.cells, quadrilateral=True)
 mesh.coordinates.dat.data_with_halos[:] -= 0.5
@@ -35,7 +36,8 @@ solver.run(options.t_end)
 figure = Figure(figsize=(12, 4.4), layout="constrained")
 whole, sheet = figure.subplots(1, 2, width_ratios=(1, 2))
 plot(solver, "pressure", edges=True, ax=whole)
-plot(solver, "current_density", x=(-0.3, 0.3), y=(-0.04, 0.04), points=1600, ax=sheet)
+view = {"x": (-0.35, 0.35), "y": (-0.025, 0.025), "points": 1600, "limits": (-600, 600)}
+plot(solver, solver.current_density[2], title="Current density", cmap="RdBu", ax=sheet, **view)
 sheet.set_aspect("auto")
 if mesh.comm.rank == 0:
     figure.savefig(options.output / "plasmoids.png", dpi=150)

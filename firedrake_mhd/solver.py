@@ -247,7 +247,7 @@ class MHDSolver:
         self.own_files = OwnFiles({saved.origin if saved else None})
         self._read_gravity: SelfGravityTerm | None = None  # once its Φ has been asked for
         self._is_unchecked = False  # stays set if taking in the user's changes does not end
-        on_cells = replace(model.problem, background=problem.background)
+        on_cells = replace(model.problem, background=problem.background) if refined else problem
         self._stepper = stepper = Stepper(backend_for(on_cells, base.terms, backend, device), flux)
         for launcher in self._backend.launchers:
             launcher.start(stepper.flux)

@@ -220,7 +220,7 @@ def test_the_small_blast_is_refined_only_near_its_shock(run):
 def test_the_sheet_between_the_tubes_thins(run):
     (solver,) = run("plasmoids", "--cells 8 --t-end 0.3", "plasmoids.png")["solvers"]
     current = firedrake_mhd.sample_points(solver, solver.current_density[2], [[0, 0]])
-    assert abs(current) > 200  # It starts at 200 y/0.01, and is zero on the axis.
+    assert current < -300  # It starts at -200.
 
 
 def test_only_the_floor_stirs_the_atmosphere(run):

@@ -40,7 +40,9 @@ def field_expression(solver: Solution, field: Any) -> Expr:
     if not isinstance(field, Expr | int | float) or extract_arguments(as_ufl(field)):
         names = [*FIELDS, *solver.tracers]
         raise ValueError(f"field must be a UFL expression or one of {names}, not {field!r}")
-    expression = solver.live_state.on_present_cells(as_ufl(field))
+    expression = as_ufl(field)
+    if hasattr(solver.mesh, "refines"):
+        expression = solver.live_state.on_present_cells(expression)
     require_mesh(expression, solver.mesh, "field")
     return expression
 

@@ -170,14 +170,15 @@ class Model:
     @property
     def fixed_data(self) -> dict[str, Function]:
         """All that refinement takes from formulas in each new cell, by the names in checkpoints."""
-        found, far_field = self.exact_data, self.problem.far_field
+        found: dict[str, Any] = self.exact_data
+        far_field = self.problem.far_field
         cancelled = (self.well_balancing and self.well_balancing.cancelled) or {}
-        found |= {f"cancelled {name}": rate for name, rate in cancelled.items() if rate is not None}
+        found |= {f"cancelled {name}": rate for name, rate in cancelled.items()}
         if far_field:
             fractions = self.tracers.outside if self.tracers else {}
             found |= {"far_field": far_field.state}
             found |= {f"outer {name}": c for name, c in fractions.items()}
-        return found
+        return {name: function for name, function in found.items() if function is not None}
 
     def on_mesh_of(self, problem: Problem, sound_speed: Function | None) -> "Model":
         """The same terms, which evolve new ``Function``s. Those are still zero."""
