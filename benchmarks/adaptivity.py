@@ -71,7 +71,9 @@ def _divergence(solver: MHDSolver) -> float:
 
 
 def _totals(solver: MHDSolver) -> np.ndarray:
-    return np.array([fd.assemble(solver.state[c] * solver.dx) for c in (0, 1, 7)])
+    """Less the energy that cold cells give up, on a uniform mesh too."""
+    totals = np.array([fd.assemble(solver.state[c] * solver.dx) for c in (0, 1, 7)])
+    return totals - [0, 0, solver.statistics.dual_energy_error]
 
 
 def gains() -> str:
@@ -87,12 +89,14 @@ def gains() -> str:
         problems, [*figure.subplots(1, 3), None], strict=True
     ):
         finest = cells << levels
+        # These also compile any kernel that is needed only late in a run.
+        (half := case.solver(finest // 2)).run(case.t_end, progress=False)
+        case.solver(cells, refinement=Refinement(levels - 1)).run(case.t_end, progress=False)
         uniform, refined = TimedRun(case, finest), TimedRun(case, cells, levels)
         before, dimension = _totals(refined.solver), refined.solver.mesh.geometric_dimension
         seconds = in_turns([uniform, refined], case.t_end)
         for run in uniform, refined:
             run.solver.run(case.t_end, progress=False)
-        (half := case.solver(finest // 2)).run(case.t_end, progress=False)
         wanted, *others = (
             mean_density(s, (finest,) * dimension) for s in (uniform.solver, refined.solver, half)
         )

@@ -25,8 +25,8 @@ from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.model import Model
 
 #: The cells that the fastest wave may cross between two regrids, were it as fast along all axes.
-#: A front has the cell beside it ahead of it, and on average half a family more.
-CROSSED = 1.5
+#: A front has one or two fine cells ahead of its foot. Beyond 2, a hypersonic one outruns them.
+CROSSED = 1.8
 #: Initial data and regions are first sampled at up to so many nodes, so that a feature which lies
 #: between those of the user's mesh is found.
 SAMPLED_NODES = 2**18

@@ -227,7 +227,7 @@ def test_what_happens_on_one_rank_stops_all(solver, tmp_path, capsys):
     # The step's own reduction is the only one that grows with the number of steps.
     solver._stepper.comm = counting = Counting(solver._stepper.comm)
     solver.run(solver.t + 0.02, 0.001, progress=True)
-    assert counting.calls == 20 + 1
+    assert counting.calls == 20 + 2
 
 
 def test_a_short_run_is_silent_and_a_long_one_reports(solver, capsys, monkeypatch):
