@@ -91,7 +91,7 @@ def gains() -> str:
         finest = cells << levels
         # These also compile any kernel that is needed only late in a run.
         (half := case.solver(finest // 2)).run(case.t_end, progress=False)
-        case.solver(cells, refinement=Refinement(levels - 1)).run(case.t_end, progress=False)
+        case.solver(cells, refinement=Refinement(levels)).run(case.t_end, progress=False)
         uniform, refined = TimedRun(case, finest), TimedRun(case, cells, levels)
         before, dimension = _totals(refined.solver), refined.solver.mesh.geometric_dimension
         seconds = in_turns([uniform, refined], case.t_end)

@@ -12,6 +12,7 @@ from firedrake_mhd import (
     Cooling,
     DensityFloor,
     Driving,
+    Gravity,
     Hall,
     Isothermal,
     MHDSolver,
@@ -90,8 +91,27 @@ def test_a_conducting_equilibrium_keeps_the_coefficient_that_it_started_with():
         solver.run(0.1)
         return totals(solver)[7] - energy
 
-    assert abs(change(False)) < 1e-6
-    assert change(True) == pytest.approx(-0.1 * 0.01 * 2 * np.pi, rel=0.1)
+    loss = 0.1 * 0.01 * 2 * np.pi
+    assert abs(change(False)) < loss / 500  # regrids disturb it, as in the next test
+    assert change(True) == pytest.approx(-loss, rel=0.1)
+
+
+@pytest.mark.slow
+def test_regrids_disturb_an_equilibrium_by_its_quadrature_error_alone():
+    def speed(cells):
+        mesh, centre = fd.IntervalMesh(cells, 20), fd.Constant(4.0)
+        (x,) = fd.SpatialCoordinate(mesh)
+        gas = Primitive(density=fd.exp(-x), pressure=fd.exp(-x))
+        code = {"sources": [Gravity((-1,))], "boundaries": {"on_boundary": Reflecting()}}
+        refinement = Refinement(2, indicator=False, region=abs(x - centre) < 1)
+        solver = MHDSolver(mesh, gas, equilibrium=gas, refinement=refinement, **code)
+        centre.assign(16)
+        solver.run(3)
+        state = solver.state.dat.data_ro
+        return np.abs(state[:, 1] / state[:, 0]).max()
+
+    coarse, fine = speed(20), speed(40)
+    assert coarse < 2e-6 and np.log2(coarse / fine) > 5.5
 
 
 @pytest.mark.parametrize(
