@@ -56,7 +56,10 @@ class Outcome:
 def solve(
     seed: int, mesh: fd.MeshGeometry, degree: int, is_open: bool, isothermal: bool, levels: int = 0
 ) -> Outcome:
-    """Two random states in bands, until the fastest wave crosses a fifth of the box."""
+    """Two random states in bands, until the fastest wave crosses a fifth of the box.
+
+    With refinement it crosses four fifths, so that there are several regrids.
+    """
     random = np.random.default_rng(seed)
     gamma = random.choice([1.4, 5 / 3, 2])
     x = fd.SpatialCoordinate(mesh)
@@ -103,7 +106,8 @@ def solve(
     fast = np.sqrt(sound**2 + (field**2).sum(axis=1) / density)
     mass, error = fd.assemble(solver.density * solver.dx), ""
     try:
-        solver.run(0.2 / (np.linalg.norm(velocity, axis=1) + fast).max(), progress=False)
+        fastest = (np.linalg.norm(velocity, axis=1) + fast).max()
+        solver.run((0.8 if levels else 0.2) / fastest, progress=False)
     except PositivityError as failure:
         error = str(failure)
     nodes = solver.state.function_space().sub(0).collapse()

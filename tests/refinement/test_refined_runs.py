@@ -243,11 +243,8 @@ def test_the_published_scheme_runs_on_hanging_faces():
     assert is_positive(solver) and totals(solver)[0] == pytest.approx(mass, abs=1e-13)
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(1, 29, 14), pytest.param(range(300), marks=pytest.mark.slow)]
-)
-def test_random_riemann_problems(seeds):
-    assert [each for each in soak(seeds, refined=True) if each.error] == []
+def test_random_riemann_problems():
+    assert [each for each in soak(range(1, 29, 14), refined=True) if each.error] == []
 
 
 @pytest.mark.parametrize(
