@@ -7,10 +7,12 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from firedrake import PETSc
-from matplotlib.figure import Figure
 from run_all import LISTED, record, summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -40,7 +42,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def picture(figure: Figure, name: str, caption: str) -> str:
+def picture(figure: "Figure", name: str, caption: str) -> str:
     """Save a figure beside the docs, and return its link."""
     (DOCS / "figures").mkdir(exist_ok=True)
     figure.savefig(DOCS / "figures" / f"{name}.png", dpi=80)
@@ -83,7 +85,8 @@ def main(page: str, sections: dict[str, Section], description: str | None) -> No
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--write", action="store_true", help=f"update docs/{page}")
     options = parser.parse_args()
-    PETSc.Options().delValue("--write")  # or PETSc would list it as unused
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        petsc.Options().delValue("--write")  # or it would be listed as unused
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections {sorted(unknown)}: choose from {list(sections)}")
     faults = []
