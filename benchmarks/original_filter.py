@@ -34,7 +34,7 @@ class OriginalFilter(CellFilter):
                     k.set(damped[m], damping[0, k.index(k.table(cell.mode_degrees)[m])] * modes[m])
                 least = k.reduction(MIN)
                 with each_product(k, cell.vandermonde, damped) as (_, value):
-                    k.accumulate({least: aim(self.equations.node(mean + value))})
+                    k.accumulate({least: aim(self.variables.node(mean + value))})
             return least
 
         return aim_at
