@@ -47,6 +47,12 @@ def close_figures():
         pyplot.close("all")
 
 
+def pytest_configure(config):
+    # Ranks that are started for one test get its name, and not the markers that chose it.
+    if "_PYTEST_MPI_CHILD_PROCESS" in os.environ:
+        config.option.markexpr = ""
+
+
 def pytest_collection_finish():
     # Collections of garbage need not go through all that has been imported.
     gc.freeze()
