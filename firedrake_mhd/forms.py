@@ -139,7 +139,7 @@ class WeakDivergence:
         Where `solve` leaves the nodal values.
     """
 
-    _finish: Callable[[], None] | None = None
+    geometric: "GeometricSource | None" = None
 
     def __init__(
         self,
@@ -172,7 +172,7 @@ class WeakDivergence:
         self._prepare(d, _inverse_mass(d, q))
         if d.axisymmetry:
             along, vectors = partial(flux, state(u)), vectors or vectors_among(components)
-            self._finish = GeometricSource(d, self.result, along, vectors, faces, q.dx).apply
+            self.geometric = GeometricSource(d, self.result, along, vectors, faces, q.dx)
 
     def _prepare(self, d: Discretisation, inverse_mass: Callable[[np.ndarray], np.ndarray]) -> None:
         self._assembled = fd.Cofunction(self.result.function_space().dual())
@@ -191,8 +191,8 @@ class WeakDivergence:
         residual = self._assembled.dat.data_ro[self._dofs]
         values = self._inverse_mass(residual.reshape(*self._dofs.shape, self.result.ufl_shape[0]))
         self.result.dat.data_wo[self._dofs] = values.reshape(residual.shape)
-        if self._finish:
-            self._finish()
+        if self.geometric:
+            self.geometric.apply()
         return self.result
 
     def _face_terms(
@@ -328,7 +328,14 @@ class GeometricSource:
         Along any direction.
     dx
         The scheme's measure in the plane.
+
+    Attributes
+    ----------
+    constants
+        ``[owned cell, component]``: those of the last `apply`.
     """
+
+    constants: np.ndarray
 
     def __init__(
         self,
@@ -367,9 +374,9 @@ class GeometricSource:
         for function, expression in self._interpolants.items():
             function.interpolate(expression)
         result -= fd.Function(result.function_space()).interpolate(self._quotient)
-        excess = self._per_cell(self._excess.assemble()) / self._volumes
+        self.constants = -self._per_cell(self._excess.assemble()) / self._volumes
         dofs = d.dofs[: d.cell_count]
-        result.dat.data.reshape(-1, len(result))[dofs] -= excess[:, None]
+        result.dat.data.reshape(-1, len(result))[dofs] += self.constants[:, None]
 
     def _per_cell(self, assembled: Any) -> np.ndarray:
         values = assembled.dat.data_ro.reshape(-1, len(self._result))

@@ -174,3 +174,29 @@ def test_a_torus_is_an_equilibrium_that_bears_a_disturbance(cell, bound):
     error = np.abs(density_and_temperature(solver)[0] - before).sum() / before.sum()
     print(f"{cell}: L1 {error:.3g}")
     assert error < bound
+
+
+@pytest.mark.parametrize("ratio", [0.3, 3])
+def test_a_strong_shock_in_a_disc_heats_as_in_gas_at_rest(ratio):
+    """Streams collide at a fiftieth of the orbital speed. Mass diffuses in or out, by the ratio."""
+
+    def temperature(rotation):
+        mesh = box("interval", 32, 1, 1.01, periodic="")
+        (r,), spin = fd.SpatialCoordinate(mesh), fd.Constant(rotation)
+        gas = Primitive(
+            density=fd.conditional(r < 1.005, 1, fd.Constant(ratio)),
+            pressure=1e-6,
+            velocity=(fd.conditional(r < 1.005, 0.02, -0.02), 0, spin / fd.sqrt(r)),
+        )
+        solver = MHDSolver(
+            mesh,
+            gas,
+            coordinates="cylindrical",
+            boundaries={"on_boundary": Outflow()},
+            sources=[Gravity((-spin / r**2, 0))],
+        )
+        solver.run(0.15, progress=False)
+        weighted = solver.pressure * solver.dx, solver.density * solver.dx
+        return np.divide(*map(fd.assemble, weighted))
+
+    assert temperature(1) == pytest.approx(temperature(0), rel=0.02)

@@ -9,12 +9,10 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import SUM
 from firedrake_mhd.codegen.storage import Array, Slot
 from firedrake_mhd.discretisation.cell import Cell, Nodal
+from firedrake_mhd.physics.axisymmetry import paid_by_heat
 from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
 
 SWIRL = MOMENTUM.stop - 1
-#: Heat that is under the first of these shares of the energy of rotation pays nothing. Above the
-#: second it pays in full, which conserves energy.
-COLD, WARM = 0.05, 0.1
 
 
 class AngularMomentum:
@@ -60,8 +58,7 @@ class AngularMomentum:
             cost = rate * (linear + rate * quadratic)
             if source:
                 cost -= self._pull(source) * shortfall
-            warmth = (heat / max_value(motion, 1e-300) - COLD) / (WARM - COLD)
-            cost *= 0 if cell.equations.eos.is_isothermal else min_value(max_value(warmth, 0), 1)
+            cost *= 0 if cell.equations.eos.is_isothermal else paid_by_heat(heat, motion)
             share = min_value(cost / max_value(heat, 1e-300), 0.5)
             share = k.variable(conditional(gt(heat, 0), share, 0.0))
             with k.each(cell.nodes) as n:

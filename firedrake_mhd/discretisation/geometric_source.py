@@ -22,7 +22,14 @@ class GeometricSource:
 
     Call `take_flux`, then `add` for each node, and then `finish`. Between two kernels, `save` and
     `load` carry over what the first of those has found.
+
+    Attributes
+    ----------
+    constant
+        That one, once `finish` has found it.
     """
+
+    constant: Slot
 
     def __init__(
         self, k: KernelBuilder, geometry: CellGeometry, width: int, vectors: Vectors
@@ -76,9 +83,9 @@ class GeometricSource:
     def finish(self, crossing: Array, store: Callable[[Scalar, Expr], None]) -> None:
         """Hand `store` each node's rate, given what leaves through each face point."""
         k = self._k
-        defect = k.variable(-(self._leaving(crossing) + self._turning + self._mean))
+        self.constant = k.variable(-(self._leaving(crossing) + self._turning + self._mean))
         with k.each(self._nodes) as n:
-            store(n, self._rates[n] + defect)
+            store(n, self._rates[n] + self.constant)
 
     def _leaving(self, crossing: Array) -> Slot:
         """The rate at which fluxes through the faces lower the means."""

@@ -8,6 +8,14 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 RADIAL, AZIMUTHAL = as_vector([1, 0, 0]), as_vector([0, 0, 1])
+#: Heat that is under the first of these shares of the energy of rotation pays nothing to keep the
+#: angular momentum. Above the second it pays in full, which conserves energy.
+COLD, WARM = 0.05, 0.1
+
+
+def paid_by_heat(heat: Expr, rotation: Expr) -> Expr:
+    """The share that it does pay, given a cell's means of those two energies."""
+    return min_value(max_value((heat / max_value(rotation, 1e-300) - COLD) / (WARM - COLD), 0), 1)
 
 
 class Vectors(NamedTuple):

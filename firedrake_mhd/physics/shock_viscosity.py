@@ -10,8 +10,9 @@ from enum import IntEnum
 from ufl import as_vector, conditional, dot, eq, inner, max_value, min_value, sqrt, tr
 from ufl.core.expr import Expr
 
-from firedrake_mhd.physics.axisymmetry import AZIMUTHAL
+from firedrake_mhd.physics.axisymmetry import AZIMUTHAL, paid_by_heat
 from firedrake_mhd.physics.boundaries import Axis, BoundaryCondition, Insulator, Reflecting, Wall
+from firedrake_mhd.physics.energies import shifted
 from firedrake_mhd.physics.equations import State, conserved
 from firedrake_mhd.physics.indicators import fast_speed, ramp
 
@@ -68,6 +69,20 @@ def affordable_share(mean: State, loss: Expr) -> Expr:
     before = max_value(mean.pressure, 1e-300)
     after = mean.with_vector(mean.vector - share * loss).pressure
     return share * before / (before - min_value(after, 0))
+
+
+def swirl_energies(state: State) -> Expr:
+    """The heat, and the energy of rotation about the axis."""
+    return as_vector([state.heat, 0.5 * state.momentum[2] * state.velocity[2]])
+
+
+def with_work_of_torque(rate: Expr, state: State, correction: Expr, means: Expr) -> Expr:
+    """In r–z, given the `correction` of the rate of ``ρv_φ`` and a cell's mean `swirl_energies`.
+
+    ``∇(ρv)`` is not symmetric, so the correction that keeps the angular momentum is not small. In
+    a disc its work would be many times the heat, and is really gravity's on the mass that moves.
+    """
+    return shifted(rate, energy=(1 - paid_by_heat(*means)) * state.velocity[2] * correction)
 
 
 class Side(IntEnum):

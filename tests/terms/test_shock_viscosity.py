@@ -118,9 +118,10 @@ def walled(backend="cpu", comm=MPI.COMM_WORLD):
 
 
 def spinning(backend="cpu"):
+    """The heat outweighs the rotation at the axis, and is far less further out."""
     mesh = box("quadrilateral", 5, periodic="y")
     r, z = fd.SpatialCoordinate(mesh)
-    velocity = (-fd.tanh(30 * r) * (1 + 0.2 * fd.sin(2 * fd.pi * z)), 0.1, 0.1 * r)
+    velocity = (-fd.tanh(30 * r) * (1 + 0.2 * fd.sin(2 * fd.pi * z)), 0.1, 3 * r)
     gas = Primitive(density=1, pressure=0.01, velocity=velocity, magnetic_field=(0, 0.1, 0.1 * r))
     options = {"coordinates": "cylindrical", "backend": backend, "dual_energy": False}
     return MHDSolver(mesh, gas, degree=2, boundaries={1: Axis(), 2: Reflecting()}, **options)

@@ -14,10 +14,11 @@ from ufl.core.expr import Expr
 from firedrake_mhd.codegen.builder import SUM
 from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Array, Slot
-from firedrake_mhd.discretisation.angular_momentum import COLD, SWIRL, WARM
+from firedrake_mhd.discretisation.angular_momentum import SWIRL
 from firedrake_mhd.discretisation.cell import Nodal
 from firedrake_mhd.discretisation.products import each_product
 from firedrake_mhd.discretisation.two_passes import LiftedGradient
+from firedrake_mhd.physics.axisymmetry import paid_by_heat
 from firedrake_mhd.physics.equations import ENERGY, MOMENTUM
 from firedrake_mhd.physics.shock_viscosity import Side
 from firedrake_mhd.stage.additions import Additions
@@ -136,7 +137,7 @@ def _warmth(cell: StageCell, heat: Expr) -> Expr | float:
         return 1
     state = cell.state
     motion = cell.mean_of(lambda n: 0.5 * state[n, SWIRL] ** 2 / max_value(state[n, 0], 1e-100))
-    return min_value(max_value((heat / max_value(motion, 1e-100) - COLD) / (WARM - COLD), 0), 1)
+    return paid_by_heat(heat, motion)
 
 
 def _add_geometric_work(cell: StageCell, potential: Nodal, work: Slot) -> None:

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl import as_tensor, as_vector, dot, zero
 from ufl.core.expr import Expr
 
@@ -12,7 +13,7 @@ from firedrake_mhd.meshes.spaces import interpolated, nodal_space
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
 from firedrake_mhd.physics.energies import Weights, omitted_change, omitted_energy, shifted
 from firedrake_mhd.physics.equations import COMPONENTS, State
-from firedrake_mhd.physics.shock_viscosity import Side, passing
+from firedrake_mhd.physics.shock_viscosity import Side, passing, swirl_energies, with_work_of_torque
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.terms.shock_viscosity.records import MARK_ROWS, sent_share
 
@@ -64,9 +65,23 @@ class ShockViscosityForm(WeakDivergence):
     def solve(self) -> fd.Function:
         """The rate of the conserved variables."""
         rate = super().solve()
+        if self.geometric:
+            rate = self._with_work_of_torque(rate, self.geometric.constants)
         if not self._problem.background:
             return rate
         whole = shifted(rate, energy=omitted_change(self._state, rate, Weights()))
+        return interpolated(whole, self._problem.space)
+
+    def _with_work_of_torque(self, rate: fd.Function, constants: np.ndarray) -> fd.Function:
+        d, state = self._problem.discretisation, self._state
+        nodal = interpolated(swirl_energies(state), nodal_space(d.mesh, d.degree, 2))
+        means = np.einsum("cn,cnv->cv", d.masses(), d.nodal_values(nodal))
+        means /= d.masses().sum(axis=1, keepdims=True)
+        cells = fd.Function(nodal_space(d.mesh, 0, 3))
+        values = np.column_stack([constants[:, STATE_VECTORS.swirls], means])
+        cells.dat.data_wo[d.cell_dofs[: d.cell_count]] = values
+        correction, *energies = cells
+        whole = with_work_of_torque(rate, state, correction, as_vector(energies))
         return interpolated(whole, self._problem.space)
 
     def _face_terms(self, problem: Problem, q: Quadrature, u: fd.Function, face_flux: Any) -> list:

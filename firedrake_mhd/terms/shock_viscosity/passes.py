@@ -21,7 +21,7 @@ from firedrake_mhd.discretisation.two_passes import (
 )
 from firedrake_mhd.physics.axisymmetry import STATE_VECTORS
 from firedrake_mhd.physics.equations import COMPONENTS
-from firedrake_mhd.physics.shock_viscosity import Side, passing
+from firedrake_mhd.physics.shock_viscosity import Side, passing, swirl_energies, with_work_of_torque
 from firedrake_mhd.terms.shock_viscosity.records import (
     HAS_RATE,
     MARK_ROWS,
@@ -130,8 +130,12 @@ def shock_rates(k: KernelBuilder, scheme: Scheme) -> None:
         if cell.geometry.is_axisymmetric:
             geometric = GeometricSource(k, cell.geometry, cell.size, STATE_VECTORS)
             geometric.load(_geometric_rows(cell), up_to_date)
+            energies = cell.mean_of(lambda n: swirl_energies(cell.state_at(n)), 2)
 
         def store(n: Scalar, rate: Expr) -> None:
+            if geometric:
+                (correction,) = (geometric.constant[c] for c in STATE_VECTORS.swirls)
+                rate = with_work_of_torque(rate, cell.state_at(n), correction, energies)
             k.set(rates[n], cell.split.conserved_rate(n, cell.current[n], rate))
 
         finish_divergence(cell, crossing, inner, store, geometric)
