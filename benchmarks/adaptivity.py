@@ -163,7 +163,7 @@ def hard_problems() -> str:
     return f"{table(header, rows)}\n\n{picture(figure, 'refined_blast_and_jet', 'Blast and jet')}"
 
 
-def _time_on_ranks() -> None:
+def _efficiency() -> float:
     """The small blast on all ranks together, and in turn on each alone."""
     world, case = MPI.COMM_WORLD, SmallBlast()
     runs = [TimedRun(case, 16, 3, comm) for comm in (MPI.COMM_SELF, world)]
@@ -171,29 +171,27 @@ def _time_on_ranks() -> None:
         for run in runs:
             world.Barrier()
             run.advance(t)
-    seconds = np.mean(world.allgather([sum(run.seconds) for run in runs]), axis=0)
-    if world.rank == 0:
-        print(json.dumps(seconds.tolist()))
+    alone, together = np.mean(world.allgather([sum(run.seconds) for run in runs]), axis=0)
+    return alone / together / world.size
+
+
+def _print_efficiencies() -> None:
+    shares = [_efficiency() for _ in range(7)]
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(shares))
 
 
 def two_ranks() -> str:
     """Against two serial runs side by side."""
-    command = [
-        "mpiexec",
-        "-n",
-        "2",
-        sys.executable,
-        "-c",
-        "import adaptivity as a; a._time_on_ranks()",
-    ]
+    script = "import adaptivity; adaptivity._print_efficiencies()"
+    command = "mpiexec", "-n", "2", sys.executable, "-c", script
     # Starting MPI has added variables behind Python's back, with which a child's own would fail.
     output = subprocess.check_output(command, cwd=os.path.dirname(__file__), env=dict(os.environ))
-    alone, together = json.loads(output.splitlines()[-1])
-    share = alone / together / 2
+    least, share, most = np.percentile(json.loads(output.splitlines()[-1]), (0, 50, 100))
     mark = check(share >= 0.75, "two ranks with refinement")
     return (
         f"On the small blast, two ranks reach {share:.0%}{mark} of the throughput of two serial "
-        "runs side by side."
+        f"runs side by side. That is the median of seven runs, from {least:.0%} to {most:.0%}."
     )
 
 
