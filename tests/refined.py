@@ -31,7 +31,7 @@ def scrambled(dimension, cells=3, comm=MPI.COMM_WORLD):
                 plane = np.array([a, (a + c) / 2, (a + b) / 2, (a + b + c) / 3])
                 piece = plane if dimension == 2 else np.c_[plane.repeat(2, axis=0), corners[:, 2]]
                 pieces.append((origin + piece) / cells)
-    turns = images(corners)
+    turns = images(reference_cell(dimension, False, 1), corners)
     turns = turns[
         [
             np.linalg.det((corners[t] - corners[t[0]])[2 ** np.arange(dimension)[::-1]]) > 0

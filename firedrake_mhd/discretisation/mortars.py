@@ -19,8 +19,8 @@ from firedrake_mhd.discretisation.products import each_product, multiply
 from firedrake_mhd.discretisation.records import LEAST_ROWS
 from firedrake_mhd.discretisation.scheme import Scheme
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.mortars import interpolation, projection
 from firedrake_mhd.meshes.reference import ReferenceCell
+from firedrake_mhd.meshes.subdivision import face_of, interpolation, projection
 from firedrake_mhd.physics.axisymmetry import Vectors
 from firedrake_mhd.physics.background import NO_BACKGROUND, Background
 from firedrake_mhd.physics.constraints import share_of
@@ -45,13 +45,14 @@ def mortar_rows(problem: Problem) -> np.ndarray:
     assert d.connectivity.mortars
     cell, mortars = d.cell, d.connectivity.mortars
     cells, nodes = mortars.cells[:, :, None], mortars.nodes(cell)
-    faces = mortars.faces[:, :, None]
-    vectors = d.geometry.metric[cells, 0 if d.geometry.affine else nodes, faces // 2]
+    metric = d.geometry.metric[cells, 0 if d.geometry.affine else nodes]
+    vectors = np.einsum("msr,msprx->mspx", cell.face_normals[mortars.faces], metric)
     areas = np.sqrt(np.einsum("...x,...x", vectors, vectors))[..., None]
-    parts = [vectors * ((2 * (faces[..., None] % 2) - 1) / areas), areas]
+    parts = [vectors / areas, areas]
     if d.axisymmetry:
-        radii = d.axisymmetry.radii[cells, nodes][..., None]
-        parts.append(cell.face_weights[0][:, None] * radii ** np.array([1, 2]))
+        points = mortars.faces[:, :, None] * cell.points_per_face + mortars.points
+        sides = np.arange(cells.size).reshape(cells.shape)
+        parts += [d.axisymmetry.face_moments(cells.ravel(), n)[sides, points, None] for n in (1, 2)]
     if problem.background:
         near, places = np.unique(cells, return_inverse=True)
         parts.append(d.values_of(problem.background, near)[places.reshape(cells.shape), nodes])
@@ -86,9 +87,12 @@ class Mortar:
         self.points, self.parts = cell.points_per_face, 2 ** (cell.dimension - 1)
         self.fine_points = self.parts * self.points
         self.rows = self.points + self.fine_points
-        self.interpolation = interpolation(cell.dimension - 1, cell.degree)
-        self.projection = projection(cell.dimension - 1, cell.degree)
-        self.weights = cell.face_weights[0]
+        self.interpolation, self.projection = (
+            interpolation(face_of(cell)),
+            projection(face_of(cell)),
+        )
+        weights = np.abs(cell.face_weights[0])  # so that a mean lies within its values
+        self.weights = weights / weights.sum()
 
         self._register = k.whole_argument("whole_register")
         self._sources = k.cell_argument(SOURCES, self.rows + 1 + self.parts, integer=True)

@@ -25,6 +25,16 @@ NEAR = 0.3
 THIN = 0.8
 
 
+def moments(geometry: Geometry, cells: Any, power: int) -> np.ndarray:
+    """``[cell, node]``: the weights of ``∫ rᵖ f dr dz``, in the scheme's own quadrature."""
+    cell = geometry.cell
+    if not (cell.simplex and cell.degree):
+        return geometry.masses(cells) * geometry.positions(cell.nodes, cells)[:, :, 0] ** power
+    points, weights = simplex_quadrature(2, cell.degree + 4 * geometry.order - 2)
+    values = geometry.positions(points, cells)[:, :, 0] ** power * geometry.jacobians(points, cells)
+    return values * weights @ cell.lagrange(points)
+
+
 class AxisymmetricCells:
     """The radii of all local cells, and quadrature weights that carry powers of r.
 
@@ -96,13 +106,8 @@ class AxisymmetricCells:
         )
 
     def moments(self, cells: np.ndarray, power: int) -> np.ndarray:
-        """``[cell, node]``: the weights of ``∫ rᵖ f dr dz``, in the scheme's own quadrature."""
-        geometry, cell = self._geometry, self._geometry.cell
-        if not (cell.simplex and cell.degree):
-            return geometry.masses(cells) * self.radii[cells] ** power
-        points, weights = simplex_quadrature(2, cell.degree + 4 * geometry.order - 2)
-        values = self._at(points, cells) ** power * geometry.jacobians(points, cells)
-        return values * weights @ cell.lagrange(points)
+        """See the function of that name."""
+        return moments(self._geometry, cells, power)
 
     def face_moments(self, cells: np.ndarray, power: int) -> np.ndarray:
         """``[cell, face point]``: those of ``∮ rᵖ f``, where f carries the surface Jacobian."""

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 from firedrake_mhd.meshes.axisymmetry import AxisymmetricCells
 from firedrake_mhd.meshes.bisection import batch_order
 from firedrake_mhd.meshes.connectivity import Connectivity
+from firedrake_mhd.meshes.cores import flatten_hollow_cells
 from firedrake_mhd.meshes.geometry import Geometry
-from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import (
     dofs_at,
     interpolated,
@@ -41,6 +41,8 @@ class Discretisation:
         The `AxisymmetricCells` in cylindrical coordinates, and otherwise ``None``.
     is_base, formulas
         Whether the mesh is to be refined. If so, what some of its functions were made from.
+    flattened
+        Those of them whose hollow cells have then been flattened.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class Discretisation:
         self.cell = supported_cell(mesh, degree)
         self.comm, self.degree, self.is_base = mesh.comm, self.cell.degree, is_base
         self.formulas: dict[Function, Expr] = {}
+        self.flattened: set[Function] = set()
         self.cell_count = owned_cell_count(mesh)
         self.geometry = Geometry(mesh, self.cell)
         self.connectivity = Connectivity(mesh, self.cell)
@@ -141,6 +144,13 @@ class Discretisation:
             self.formulas[function] = expression
         return function
 
+    def flatten_hollow_cells(self, state: Function) -> None:
+        """See the function of that name."""
+        if share := self.surface_share:
+            values = flatten_hollow_cells(self.nodal_values(state), self.cell, self.masses(), share)
+            state.dat.data_wo[self.dofs[: self.cell_count]] = values
+            self.flattened |= {state} if self.is_base else set()
+
     def nodal_values(self, function: Any) -> np.ndarray:
         """``[owned cell, node, ...]``: the values of a function with the state's nodes."""
         return function.dat.data_ro[self.dofs[: self.cell_count]]
@@ -163,7 +173,7 @@ class Discretisation:
         """``[cell, node, component]`` of UFL on the user's mesh, at the nodes of a degree."""
         space = nodal_space(self.mesh, degree, len(vector))
         values = Function(space).interpolate(vector).dat.data_ro.reshape(-1, len(vector))
-        nodes = reference_cell(self.cell.dimension, self.cell.simplex, degree).nodes
+        nodes = self.cell.of_degree(degree).nodes
         return values[dofs_at(space, nodes)[cells]]
 
     def on_faces(self, values: np.ndarray) -> np.ndarray:

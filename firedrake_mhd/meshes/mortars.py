@@ -1,12 +1,10 @@
 """Mortars, which join a coarse face to the finer ones behind it, as in Kopriva (1996)."""
 
-from functools import cache, reduce
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_mhd.meshes.reference import ReferenceCell, reference_cell
+from firedrake_mhd.meshes.reference import ReferenceCell
 
 
 class Mortars(NamedTuple):
@@ -34,24 +32,3 @@ class Mortars(NamedTuple):
     def nodes(self, cell: ReferenceCell) -> np.ndarray:
         """``[mortar, side, point]``."""
         return cell.face_nodes[self.faces[:, :, None], self.points]
-
-
-@cache
-def interpolation(dimension: int, degree: int) -> np.ndarray:
-    """``[part × node, node]``: from a cell or a face to its halves, quarters or eighths."""
-    line = reference_cell(1, False, degree)
-    return np.vstack(_for_parts([line.lagrange((line.nodes + h) / 2) for h in (0, 1)], dimension))
-
-
-@cache
-def projection(dimension: int, degree: int) -> np.ndarray:
-    """``[node, part × node]``: the reverse, in L2. A collocated mass would lose an order."""
-    points, weights = np.polynomial.legendre.leggauss(degree + 1)
-    basis = reference_cell(1, False, degree).lagrange((points[:, None] + 1) / 2)
-    mass = basis.T * weights @ basis
-    halves = [np.linalg.solve(mass, h.T @ mass) / 2 for h in np.split(interpolation(1, degree), 2)]
-    return np.hstack(_for_parts(halves, dimension))
-
-
-def _for_parts(halves: list[np.ndarray], dimension: int) -> list[np.ndarray]:
-    return [reduce(np.kron, factors) for factors in product(halves, repeat=dimension)]

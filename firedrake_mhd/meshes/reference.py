@@ -134,6 +134,10 @@ class ReferenceCell:
         self.vandermonde = reduce(lambda done, factor: factor @ done, self.to_nodes)
         self.vandermonde[:, 0] = 1
 
+    def of_degree(self, degree: int) -> "ReferenceCell":
+        """The same shape."""
+        return reference_cell(self.dimension, self.simplex, degree)
+
     @property
     def name(self) -> str:
         """The name that UFL gives this cell."""

@@ -46,25 +46,8 @@ def initial_state(
     state = parts.with_primitives(parts.density, parts.momentum, parts.magnetic_field, parts.energy)
     result = d.interpolate(state.vector, d.space)
     result.rename("state")
-    if d.surface_share:
-        _flatten_hollow_cells(d, equations, result)
+    d.flatten_hollow_cells(result)
     return result
-
-
-def _flatten_hollow_cells(d: Discretisation, equations: IdealMHD, state: Function) -> None:
-    """Where a jump inside a simplex leaves its core inadmissible, start from an average instead.
-
-    With a negative weight on a node, even the cell's mass could otherwise be negative.
-    """
-    values, masses, cells = d.nodal_values(state), d.masses(), d.cell_dofs[: d.cell_count]
-    weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
-    core = Function(nodal_space(d.mesh, 0, len(state)))
-    core.dat.data_wo[cells] = np.einsum("cn,cnv->cv", weights, values) / (1 - d.surface_share)
-    pressure = interpolated(equations.state(core).pressure, d.cell_space)
-    hollow = (core.dat.data_ro[cells, 0] <= 0) | (pressure.dat.data_ro[cells] <= 0)
-    shares = np.abs(masses[hollow, :, None])
-    averages = (shares * values[hollow]).sum(axis=1) / shares.sum(axis=1)
-    state.dat.data[d.dofs[: d.cell_count][hollow]] = averages[:, None]
 
 
 def check_state(d: Discretisation, equations: IdealMHD, state: Function, name: str) -> np.ndarray:

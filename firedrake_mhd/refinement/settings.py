@@ -72,7 +72,6 @@ def require_refinable(refinement: Any, d: Discretisation, backend: str, sources:
         raise ValueError(f"refinement must be Refinement(levels) or None, not {refinement!r}")
     has_gravity = isinstance(sources, tuple | list) and SelfGravity in map(type, sources)
     for is_given, name, advice in (
-        (d.cell.simplex, f"{d.cell.name} cells", "use quadrilaterals or hexahedra"),
         (d.degree == 0, "degree 0", "its cells have no modes to tell their roughness by"),
         (backend == "assemble", 'backend="assemble"', "Firedrake's forms have no hanging faces"),
         (has_gravity, "SelfGravity", "its potential needs faces that match"),

@@ -55,7 +55,7 @@ def with_scales_of(model: Model, leaves: Leaves, values: np.ndarray) -> Model:
     state = leaves.function(values[:, :, :COMPONENTS])
     floors = choose_floors(leaves, problem.equations, state, problem.entropy_filter)
     for term in model.terms:
-        term.take_initial(values)
+        term.take_initial(leaves, values)
     return replace(model, problem=replace(problem, floors=floors))
 
 

@@ -13,10 +13,11 @@ from ufl.core.expr import Expr
 
 from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.substitution import stand_in
+from firedrake_mhd.meshes.cores import core_weights
 from firedrake_mhd.meshes.forest.formulas import Formulas
 from firedrake_mhd.meshes.forest.patch import Patch
 from firedrake_mhd.meshes.forest.scaling import draw_in, lost_share
-from firedrake_mhd.meshes.mortars import interpolation, projection
+from firedrake_mhd.meshes.subdivision import interpolation, projection
 from firedrake_mhd.physics.background import Background
 from firedrake_mhd.physics.constraints import ROUND_OFF
 from firedrake_mhd.physics.dual_energy import coldness, energy_parts, warmth
@@ -110,7 +111,7 @@ class Transfer:
         That is zero unless a cold family has kept its heat instead.
         """
         cell, families = self._cell, min(len(old), len(new))
-        matrix = (interpolation if len(new) > len(old) else projection)(cell.dimension, cell.degree)
+        matrix = (interpolation if len(new) > len(old) else projection)(cell)
         given, (before, after) = (
             _by_family(values, families),
             (self._side(p, families) for p in (old, new)),
@@ -131,9 +132,11 @@ class Transfer:
             moved += own_of(after.equilibrium, after)
         heat = self._heat(own, share)[0]
         centre = self._conserve(own, moved, before, after, heat, share)
-        self._limit_gas(own, moved, centre, heat, share)
+        watched = self._with_cores(moved, after)
+        self._limit_gas(own, watched, centre, heat, share)
         for term in self._terms:
-            term.limit_transfer(own, moved, centre)
+            term.limit_transfer(own, watched, centre)
+        moved = watched[:, :, : moved.shape[2]]
 
         gains = np.zeros(families)
         if not is_plain:
@@ -160,6 +163,15 @@ class Transfer:
             values_of(model.well_balancing.equilibrium.state) if model.well_balancing else None
         )
         return Side(masses, inertias, np.concatenate(fixed or [np.zeros((1, 1, 1))]), equilibrium)
+
+    def _with_cores(self, values: np.ndarray, side: Side) -> np.ndarray:
+        """Any that the filter watches follow a family's nodes, and are limited with them."""
+        if not (share := self._model.problem.discretisation.surface_share):
+            return values
+        shape = len(side.masses), -1, self._cell.node_count
+        weights = core_weights(self._cell, side.masses.reshape(shape[1:]), share).reshape(shape)
+        cores = np.einsum("vfcn,fcn->vfc", values.reshape(len(values), *shape), weights)
+        return np.concatenate([values, cores], axis=2)
 
     def _conserve(
         self,

@@ -10,6 +10,7 @@ from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher
 from firedrake_mhd.codegen.kernel import Kernel
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.stage.reference import Reference
@@ -51,8 +52,11 @@ class Term(ABC):
     def after_store(self) -> None:  # noqa: B027
         """All that is evolved has just been copied out of the back end."""
 
-    def take_initial(self, values: np.ndarray) -> None:  # noqa: B027
-        """With refinement: ``[owned cell, node, component]`` on the first leaves. Collective."""
+    def take_initial(self, leaves: Discretisation, values: np.ndarray) -> None:  # noqa: B027
+        """With refinement: ``[owned cell, node, component]`` on the first leaves. Collective.
+
+        It may mend its own `fields` there.
+        """
 
     def limit_transfer(self, old: np.ndarray, new: np.ndarray, centre: np.ndarray) -> None:  # noqa: B027
         """In a regrid: draw its `fields` in `new` towards a family's `centre`, to keep a bound.

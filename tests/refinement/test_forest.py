@@ -16,8 +16,9 @@ from firedrake_mhd.meshes.forest.formulas import Formula, Formulas
 from firedrake_mhd.meshes.forest.leaves import Leaves
 from firedrake_mhd.meshes.forest.roots import Roots
 from firedrake_mhd.meshes.forest.trees import Forest
-from firedrake_mhd.meshes.mortars import interpolation, projection
+from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import nodal_space
+from firedrake_mhd.meshes.subdivision import face_of, interpolation, projection
 from firedrake_mhd.outputs.plain_data import packed, unpacked
 
 MESHES = {
@@ -27,6 +28,10 @@ MESHES = {
     "turned squares": lambda: scrambled(2, 1),
     "turned cubes": lambda: scrambled(3, 1),
     "extruded": lambda: bent(box("hexahedron", 3, periodic="xz"), 0.03, 2),
+    "triangles": lambda: box("triangle", 3),
+    "curved triangles": lambda: bent(box("triangle", 3, periodic="x"), 0.03, 4),
+    "tetrahedra": lambda: box("tetrahedron", 3),
+    "curved tetrahedra": lambda: bent(box("tetrahedron", 3, periodic=""), 0.02, 3),
 }
 
 
@@ -78,28 +83,34 @@ def test_the_leaves_fill_the_mesh_and_their_faces_meet(name, seed):
     sides = mortars.cells[:, :, None], mortars.faces[:, :, None], mortars.points
     vectors = leaves.geometry.face_vectors(every)
     vectors = np.broadcast_to(vectors, (*positions[:, cell.face_nodes].shape,))[sides]
-    to_fine, parts = interpolation(cell.dimension - 1, 2), mortars.sides - 1
+    to_fine, parts = interpolation(face_of(cell)), mortars.sides - 1
     fine = vectors[:, 1:].reshape(len(vectors), -1, cell.dimension)
     assert np.abs(parts * fine + to_fine @ vectors[:, 0]).max() < 1e-13
-    if name != "curved":  # whose faces are of a higher degree than the nodes
+    if "curved" not in name:  # whose faces are of a higher degree than the nodes
         points = positions[:, cell.face_nodes][sides]
         assert_same_place(points[:, 1:].reshape(fine.shape), to_fine @ points[:, 0])
 
 
-@pytest.mark.parametrize("name", ["curved", "turned cubes", "extruded"])
+@pytest.mark.parametrize(
+    "name", ["curved", "turned cubes", "extruded", "curved triangles", "curved tetrahedra"]
+)
 def test_the_metric_terms_of_every_leaf_have_no_divergence(name):
     leaves = random_leaves(name, 1)
     divergence = np.einsum("rnm,cmrx->cnx", leaves.cell.derivatives, leaves.geometry.metric)
     assert np.abs(divergence).max() < 1e-13
 
 
+@pytest.mark.parametrize("simplex", [False, True])
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 1), (1, 8), (2, 3), (3, 2)])
-def test_projection_undoes_interpolation(dimension, degree):
-    product = projection(dimension, degree) @ interpolation(dimension, degree)
+def test_projection_undoes_interpolation(dimension, simplex, degree):
+    cell = reference_cell(dimension, simplex, degree)
+    product = projection(cell) @ interpolation(cell)
     assert np.abs(product - np.eye(len(product))).max() < 1e-13
 
 
-@pytest.mark.parametrize("name", ["interval", "turned squares", "turned cubes"])
+@pytest.mark.parametrize(
+    "name", ["interval", "turned squares", "turned cubes", "curved tetrahedra"]
+)
 def test_the_mesh_of_the_leaves_has_the_true_volume_and_boundary(name):
     leaves = random_leaves(name, 2)
     leaves.make_mesh()

@@ -10,10 +10,10 @@ from firedrake.mesh import MeshTopology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from firedrake_mhd.meshes.reference import ReferenceCell
+from firedrake_mhd.meshes.reference import SAME_POINT, ReferenceCell
 from firedrake_mhd.meshes.spaces import dofs_at
 
-#: PETSc's order of a cell's vertices, in each dimension.
+#: PETSc's order of a cube's vertices, in each dimension.
 PLEX_VERTICES = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 2, 6, 4, 1, 5, 7, 3]}
 AS_GIVEN = {"partition": False, "overlap_type": (DistributedMeshOverlapType.NONE, 0)}
 
@@ -52,10 +52,12 @@ def broken_mesh(
 
     topology.measure_set = checked_measure_set
 
-    family = "DG" if dimension == 1 else "DQ"
+    family = "DG" if shape.simplex or dimension == 1 else "DQ"
     space = VectorFunctionSpace(topology, family, shape.degree, dim=dimension, variant="equispaced")
     even = np.linspace(0, 1, shape.degree + 1)
     points = np.stack(np.meshgrid(*[even] * dimension, indexing="ij"), -1).reshape(-1, dimension)
+    if shape.simplex:
+        points = points[points.sum(axis=1) < 1 + SAME_POINT]
     coordinates = CoordinatelessFunction(space, name="coordinates")
     values = coordinates.dat.data_wo.reshape(-1, dimension)
     values[dofs_at(space, points)] = shape.lagrange(points) @ positions
@@ -64,7 +66,8 @@ def broken_mesh(
 
 def _unit_cells(comm: MPI.Comm, shape: ReferenceCell, count: int) -> PETSc.DMPlex:
     """So many on this rank, all alike: each takes its place and its axes from its coordinates."""
-    corners, plex = shape.vertices[PLEX_VERTICES[shape.dimension]], PETSc.DMPlex().create(comm)
+    corners = shape.vertices if shape.simplex else shape.vertices[PLEX_VERTICES[shape.dimension]]
+    plex = PETSc.DMPlex().create(comm)
     plex.setDimension(shape.dimension)
     points = [count * len(corners), count]
     cones = np.arange(count, sum(points))

@@ -14,13 +14,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from firedrake_mhd.codegen.array_evaluation import ArrayFunction
 from firedrake_mhd.codegen.substitution import stand_in, substitute
+from firedrake_mhd.meshes.cores import flatten_hollow_cells
 from firedrake_mhd.meshes.forest.patch import Patch
 from firedrake_mhd.meshes.forest.roots import Roots
-from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import degree_of, dofs_at, interpolated, nodal_space
 
 #: The kinds of `Input` that are formulas themselves.
-NESTED = "formula", "gradient"
+NESTED = "formula", "gradient", "flattened"
 
 
 class Input(NamedTuple):
@@ -31,7 +31,7 @@ class Input(NamedTuple):
     kind
         ``"position"``, the cell's ``"centre"``, a ``"constant"``, the roots' ``"polynomials"`` of
         a `degree`, the ``"gradient"`` of a formula's interpolant of a `degree`, a ``"formula"``
-        itself, or a ``"table"``.
+        itself, one of a state whose hollow cells are ``"flattened"``, or a ``"table"``.
     data
         Their values, that `Formula`, or the table's `Evaluator`.
     """
@@ -42,7 +42,7 @@ class Input(NamedTuple):
 
     def values(self, patch: Patch, degree: int) -> np.ndarray:
         """``[cell, node, component]``, or what broadcasts to that."""
-        nodes = reference_cell(patch.roots.cell.dimension, False, degree).nodes
+        nodes = patch.roots.cell.of_degree(degree).nodes
         if self.kind == "constant":
             return self.data[None, None]
         if self.kind == "centre":
@@ -51,8 +51,13 @@ class Input(NamedTuple):
             return patch.restricted(self.data, self.degree, degree)
         if self.kind == "formula":
             return self.data(patch, degree)
+        if self.kind == "flattened":
+            base = patch.roots.base
+            given, masses = self.data(patch, base.degree), patch.masses(bool(base.axisymmetry))
+            values = flatten_hollow_cells(given, base.cell, masses, base.surface_share)
+            return values if degree == base.degree else base.cell.lagrange(nodes) @ values
         if self.kind == "gradient":
-            element = reference_cell(patch.roots.cell.dimension, False, self.degree)
+            element = patch.roots.cell.of_degree(self.degree)
             values = self.data(patch, self.degree)
             slopes = element.lagrange(nodes) @ element.derivatives @ values[:, None]
             inverses = np.linalg.inv(patch.geometry.tangents(nodes))
@@ -111,7 +116,7 @@ class Formula:
         return cls(ArrayFunction.restored(saved["program"]), inputs)
 
     def _evaluate(self, patch: Patch, degree: int) -> np.ndarray:
-        shape = len(patch), (degree + 1) ** patch.roots.cell.dimension
+        shape = len(patch), patch.roots.cell.of_degree(degree).node_count
         columns = {}
         for name, each in zip(self._function.terminals, self._inputs, strict=True):
             values = np.moveaxis(each.values(patch, degree), 2, 0)
@@ -164,7 +169,8 @@ class Formulas:
         def replacement(node: Expr) -> Expr | None:
             if not isinstance(node, Constant | Coefficient | Grad | GeometricQuantity):
                 return None
-            if node not in done and node in base.formulas and node not in self.fixed:
+            is_plain = node in base.formulas and node not in base.flattened
+            if node not in done and is_plain and node not in self.fixed:
                 done[node] = substitute(
                     expand_derivatives(as_ufl(base.formulas[node])), replacement
                 )
@@ -192,6 +198,8 @@ class Formulas:
             return Input("centre")
         if node in self.fixed:
             return Input("formula", self.fixed[node])
+        if node in base.flattened:
+            return Input("flattened", self.of(base.formulas[node], resamples=resamples))
         if isinstance(node, Grad) and (function := node.ufl_operands[0]) in base.formulas:
             return Input("gradient", self.of(function, resamples=resamples), degree_of(function))
         if resamples and isinstance(node, Function) and hasattr(node, "evaluator"):
@@ -200,7 +208,7 @@ class Formulas:
         vector = as_vector([node[i] if i else node for i in np.ndindex(node.ufl_shape)])
         space = nodal_space(base.mesh, degree, len(vector))
         values = interpolated(vector, space).dat.data_ro.reshape(-1, len(vector))
-        dofs = dofs_at(space, reference_cell(base.cell.dimension, False, degree).nodes)
+        dofs = dofs_at(space, base.cell.of_degree(degree).nodes)
         return Input(
             "polynomials", self.roots.at_nodes(values[dofs[: base.cell_count]], degree), degree
         )

@@ -12,7 +12,7 @@ from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.forest.broken_mesh import broken_mesh
 from firedrake_mhd.meshes.forest.formulas import Formulas
 from firedrake_mhd.meshes.forest.patch import Patch
-from firedrake_mhd.meshes.forest.symmetries import node_images
+from firedrake_mhd.meshes.forest.symmetries import face_images
 from firedrake_mhd.meshes.forest.trees import Forest
 from firedrake_mhd.meshes.mortars import Mortars
 
@@ -75,7 +75,7 @@ class Leaves(Discretisation):
             super().require_unmoved()
 
     def batch_order(self, lanes: int) -> np.ndarray:
-        """Morton's order is compact. Level by level, it keeps families whole and shocks apart."""
+        """The keys' order is compact. Level by level, it keeps families whole and shocks apart."""
         return np.argsort(-self.forest.levels[self.owned].astype(np.int8), kind="stable")
 
     def global_numbers(self) -> np.ndarray:
@@ -129,17 +129,17 @@ class _LeafConnectivity(Connectivity):
         cell, everyone, hanging = forest.roots.cell, forest.neighbours, forest.hanging
         behind, count = everyone.leaf[owned], owned.stop - owned.start
         self.on_boundary, self.neighbour_face = behind == BOUNDARY, everyone.face[owned]
-        points = node_images(cell.dimension - 1, cell.degree)
+        points = face_images(cell)
         nodes = cell.face_nodes[:, points].reshape(-1, cell.points_per_face).astype(np.int16)
         self.neighbour_nodes = nodes.take(
             self.neighbour_face * len(points) + everyone.turn[owned], 0
         )
 
-        sides, faces = hanging
+        sides, faces, turns = hanging
         self.numbers = np.arange(owned.start, owned.stop)
         if count < len(forest):
             is_near = ((sides >= owned.start) & (sides < owned.stop)).any(axis=1)
-            sides, faces = sides[is_near], faces[is_near]
+            sides, faces, turns = (each[is_near] for each in hanging)
             is_halo = np.zeros(len(forest), dtype=bool)
             is_halo[behind[~self.on_boundary]] = is_halo[sides] = True
             is_halo[owned] = False
@@ -150,6 +150,4 @@ class _LeafConnectivity(Connectivity):
 
         # The faces of intervals are points, which always match.
         if cell.dimension > 1:
-            turns = everyone.turn[sides, faces]
-            turns[:, 0] = 0
             self.mortars = Mortars(local[sides], faces, np.argsort(points)[turns])

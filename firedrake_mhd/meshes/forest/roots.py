@@ -5,12 +5,13 @@ import numpy as np
 from firedrake_mhd.meshes.bisection import batch_order
 from firedrake_mhd.meshes.connectivity import BOUNDARY
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.forest.symmetries import images, node_images, symmetries
+from firedrake_mhd.meshes.forest.symmetries import face_images, images, node_images, symmetries
 from firedrake_mhd.meshes.kd_tree import nearest
-from firedrake_mhd.meshes.reference import reference_cell
 
 #: ``[reference axis, axis]``: weights under which no two ways to turn a cell are likely to tie.
 ALIGNMENT = np.diag([np.pi, np.e, 2]) + np.sqrt([[0, 2, 3], [5, 0, 7], [11, 13, 0]]) / 100
+#: Areas that differ by under this share count as equal.
+ALIKE = 1e-9
 
 
 class Roots:
@@ -49,18 +50,17 @@ class Roots:
             self._order, wanted = nearest(frames[:, 0], centres, np.inf), frames[:, 1:]
         self.count = len(self._order)
 
-        tangents = self.gathered(cell.face_normals.T @ geometry.positions(cell.face_centres, owned))
-        tangents /= np.linalg.norm(tangents, axis=2, keepdims=True)
-        axes, flips = symmetries(dimension)
-        # Row r of each is a reference axis of Firedrake's, as the new axes make it.
-        matrices = np.where(flips, -1, 1)[:, :, None] * np.eye(dimension)[axes]
-        scores = np.einsum("grs,crs->cg", matrices, tangents @ wanted.swapaxes(1, 2))
-        self._turns = scores.argmax(axis=1)
-        tangents = matrices[self._turns].swapaxes(1, 2) @ tangents
-        self.frames = np.hstack([centres[self._order, None], tangents])
-        self._faces = images(cell.face_centres)[self._turns]
+        centre, axes = cell.vertices.mean(axis=0, keepdims=True), symmetries(cell).axes
+        tangents = self.gathered(geometry.tangents(centre, owned)[:, 0])
+        scores = np.array([(_unit(each @ tangents) * wanted).sum(axis=(1, 2)) for each in axes])
+        if frames is None and cell.name == "tetrahedron":
+            areas = np.array([_inner_area(each @ tangents) for each in axes])
+            scores[areas > (1 + ALIKE) * areas.min(axis=0)] = -np.inf
+        self._turns = scores.argmax(axis=0)
+        self.frames = np.hstack([centres[self._order, None], _unit(axes[self._turns] @ tangents)])
+        self._faces = images(cell, cell.face_centres)[self._turns]
 
-        self.shape = reference_cell(cell.dimension, False, geometry.order)
+        self.shape = cell.of_degree(geometry.order)
         self.nodes = self.at_nodes(geometry.positions(self.shape.nodes, owned), geometry.order)
         self.metric, self.jacobian = (
             self.gathered(part[owned])
@@ -68,7 +68,7 @@ class Roots:
             else self.at_nodes(part[owned], cell.degree)
             for part in (geometry.metric, geometry.jacobian)
         )
-        self.metric = np.einsum("crs,cnrx->cnsx", matrices[self._turns], self.metric)
+        self.metric = np.einsum("crs,cnrx->cnsx", np.linalg.inv(axes)[self._turns], self.metric)
         self.shifts = self.on_faces(base.periodic_shifts())
         self._connect()
 
@@ -78,7 +78,7 @@ class Roots:
 
     def at_nodes(self, values: np.ndarray, degree: int) -> np.ndarray:
         """Likewise ``[root, node, ...]``."""
-        nodes = node_images(self.cell.dimension, degree)[self._turns]
+        nodes = node_images(self.cell.of_degree(degree))[self._turns]
         return self.gathered(values)[np.arange(self.count)[:, None], nodes]
 
     def on_faces(self, values: np.ndarray) -> np.ndarray:
@@ -98,10 +98,20 @@ class Roots:
 
         places = np.zeros((cell.face_count, cell.node_count), dtype=int)
         places[np.arange(cell.face_count)[:, None], cell.face_nodes] = range(cell.points_per_face)
-        old_nodes = node_images(cell.dimension, cell.degree)
+        old_nodes = node_images(cell)
         own = places[self._faces[:, :, None], old_nodes[:, cell.face_nodes][self._turns]]
         nodes = np.take_along_axis(self.on_faces(around.neighbour_nodes), own, axis=2)
         nodes = np.argsort(old_nodes)[self._turns[behind][:, :, None], nodes]
         points = places[self.neighbour_face[:, :, None], nodes]
-        known = node_images(cell.dimension - 1, cell.degree)
+        known = face_images(cell)
         self.turn = np.array([(points == each).all(axis=2) for each in known]).argmax(axis=0)
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _inner_area(edges: np.ndarray) -> np.ndarray:
+    """Of the faces between a tetrahedron's inner children. The least gives the longest steps."""
+    cut, *others = np.moveaxis(np.array([[1, -1, 1], [1, 1, -1], [-1, 1, 1]]) @ edges, 1, 0)
+    return np.linalg.norm(np.cross(cut, others), axis=2).sum(axis=0)

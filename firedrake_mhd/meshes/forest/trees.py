@@ -1,19 +1,18 @@
 """Which cells there are, and which lie side by side. Every rank has the whole forest."""
 
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from firedrake_mhd.meshes.connectivity import BOUNDARY
+from firedrake_mhd.meshes.forest.descent import descent
 from firedrake_mhd.meshes.forest.roots import Roots
-from firedrake_mhd.meshes.forest.symmetries import turned
 
-#: The most levels, and the width of a root in cells of that level.
+#: The most levels.
 DEPTH = 12
-WIDTH = 2**DEPTH
-#: A cell's *key* has the bits of its root, of its lowest corner's Morton code, and of its level.
-#: Checkpoints hold such keys.
+#: A cell's *key* has the bits of its root, of the child that leads to it on each level or else 0,
+#: and of its level. On cubes that is Morton's order. Checkpoints hold such keys.
 LEVEL_BITS = 4
 MOST_ROOTS = 2 ** (63 - LEVEL_BITS - 3 * DEPTH)
 
@@ -28,15 +27,15 @@ def roots_of(keys: np.ndarray, dimension: int) -> np.ndarray:
     return keys >> (LEVEL_BITS + dimension * DEPTH)
 
 
-def corners_of(keys: np.ndarray, dimension: int) -> np.ndarray:
-    """``[cell, axis]``: where each starts within its root, from 0 to `WIDTH`."""
-    table, bits = _coordinates(dimension), dimension * DEPTH // 3
-    thirds = (table.take(keys >> (LEVEL_BITS + i * bits) & (2**bits - 1), 0) for i in range(3))
-    return sum(third << (i * DEPTH // 3) for i, third in enumerate(thirds))  # type: ignore[return-value]
+def paths_of(keys: np.ndarray, dimension: int, first: int, count: int = 1) -> np.ndarray:
+    """The children that lead to each, on so many levels below the `first`, as one number."""
+    return keys >> (LEVEL_BITS + dimension * (DEPTH - first - count)) & (
+        2 ** (dimension * count) - 1
+    )
 
 
 def children_of(keys: np.ndarray, dimension: int) -> np.ndarray:
-    """``[cell, child]``, in the order of a cell's vertices."""
+    """``[cell, child]``, in the order of `children`."""
     places = LEVEL_BITS + dimension * (DEPTH - 1 - levels_of(keys))
     return keys[:, None] + 1 + (np.arange(2**dimension) << places[:, None])
 
@@ -45,28 +44,6 @@ def parents_of(keys: np.ndarray, dimension: int) -> np.ndarray:
     """Of cells that are no roots."""
     places = LEVEL_BITS + dimension * (DEPTH - levels_of(keys))
     return (keys & ~((2**dimension - 1) << places)) - 1
-
-
-@cache
-def _spread_bits(dimension: int) -> np.ndarray:
-    """Each coordinate's part of a key, were it that of the last axis."""
-    bits = np.arange(DEPTH)
-    return (np.arange(WIDTH)[:, None] >> bits & 1) @ (1 << (LEVEL_BITS + dimension * bits))
-
-
-@cache
-def _coordinates(dimension: int) -> np.ndarray:
-    """``[code, axis]``: the reverse, for a third of a Morton code."""
-    bits = np.arange(DEPTH // 3)
-    places = dimension * bits + np.arange(dimension)[::-1, None]
-    return (np.arange(2 ** (dimension * len(bits)))[:, None, None] >> places & 1) @ (1 << bits)
-
-
-@cache
-def _axes_along_faces(dimension: int) -> np.ndarray:
-    """``[face, axis]``."""
-    others = [np.delete(np.arange(dimension), face // 2) for face in range(2 * dimension)]
-    return np.array(others, dtype=int)
 
 
 class Neighbours(NamedTuple):
@@ -79,10 +56,11 @@ class Neighbours(NamedTuple):
 
 
 class HangingFaces(NamedTuple):
-    """``[mortar, side]``: a coarse face, and then the fine ones in the order of its vertices."""
+    """``[mortar, side]``: a coarse face, and then the fine ones in the order of its children."""
 
     leaf: np.ndarray
     face: np.ndarray
+    turn: np.ndarray  #: that takes a point of a fine face to that child's
 
 
 class Forest:
@@ -155,7 +133,7 @@ class Forest:
         return Forest(self.roots, np.sort(found, kind="stable"))
 
     def holding(self, keys: np.ndarray) -> np.ndarray:
-        """The leaf that holds the lowest corner of each of some cells."""
+        """The leaf that holds each of some cells, or the first of those that it holds."""
         return np.searchsorted(self.keys, keys | (2**LEVEL_BITS - 1), "right") - 1
 
     def partition(self, ranks: int) -> np.ndarray:
@@ -178,40 +156,56 @@ class Forest:
 
     @cached_property
     def _faces(self) -> tuple[Neighbours, HangingFaces]:
-        """Look for the leaf that holds a point just behind each face."""
-        dimension, roots, count = self.dimension, self.roots, len(self)
-        corners, sizes = corners_of(self.keys, dimension).T, WIDTH >> self.levels
-        points = np.repeat(corners[:, None], 2 * dimension, axis=1)  # [axis, face, leaf]
-        is_out = np.empty((2 * dimension, count), dtype=bool)
-        for axis in range(dimension):
-            points[axis, 2 * axis] -= 1
-            points[axis, 2 * axis + 1] += sizes
-            is_out[2 * axis : 2 * axis + 2] = points[axis, 2 * axis : 2 * axis + 2] & WIDTH
+        """Descend from the roots, through all cells that are leaves or hold some."""
+        roots, size, table = self.roots, 2**self.dimension, descent(self.roots.cell)
+        keys, sides = Forest.uniform(roots, 0).keys, roots.cell.face_count
+        entries = np.arange(size * sides).reshape(size, sides) * table.way.shape[2]
+        # These are [cell, face] on one level. Cells are numbered through all levels so far.
+        behind, ways = roots.neighbour, roots.neighbour_face * table.turns + roots.turn
+        leaves_root, first = np.ones(behind.shape, dtype=bool), 0
+        levels, hanging = [], [np.zeros((5, 0), dtype=int)]
+        while True:
+            is_leaf = self.keys.take(leaves := self.holding(keys)) == keys
+            levels.append((leaves, is_leaf, behind, ways, leaves_root))
+            if not len(split := np.flatnonzero(~is_leaf)):
+                break
+            near, outer, leaves_root = (
+                each.take(split, 0).take(table.outer_face, 1)
+                for each in (behind, ways, leaves_root)
+            )
+            near = np.where(table.is_outer, near, first + split[:, None, None])
+            following, entry = first + len(keys), entries + outer
+            eldest = np.full(following + 1, BOUNDARY)
+            eldest[first + split] = following + size * np.arange(len(split))
+            is_level = (found := eldest.take(near)) != BOUNDARY
+            behind = np.where(is_level, found + table.child.take(entry), near)
+            ways = np.where(is_level, table.way.take(entry), outer)
+            fine = np.flatnonzero(~is_level & (near != BOUNDARY))
+            coarse = near.take(fine), outer.take(fine) // table.turns
+            own = following + fine // sides, fine % sides, table.part.take(entry.take(fine))
+            hanging.append(np.array([*coarse, *own]))
+            behind, ways, leaves_root = (
+                each.reshape(-1, sides) for each in (behind, ways, leaves_root & table.is_outer)
+            )
+            keys, first = children_of(keys[split], self.dimension).ravel(), following
 
-        root = np.tile(roots_of(self.keys, dimension), (2 * dimension, 1))
-        face = np.repeat(np.arange(2 * dimension)[:, None] ^ 1, count, axis=1)
-        turn, along = np.zeros_like(face), _axes_along_faces(dimension)
-        sides, leaves = out = np.nonzero(is_out)
-        crossed = root[out], sides
-        root[out], face[out], turn[out] = (
-            table[crossed] for table in (roots.neighbour, roots.neighbour_face, roots.turn)
-        )
-        rows = sides[:, None], leaves[:, None]
-        points[along[face[out]], *rows] = turned(points[along[sides], *rows], turn[out], WIDTH - 1)
-        points[face[out] // 2, *out] = face[out] % 2 * (WIDTH - 1)
+        leaves, is_leaf, *tables = map(np.concatenate, zip(*levels, strict=True))
+        cells = np.empty(len(self), dtype=int)
+        cells[leaves[is_leaf]] = np.flatnonzero(is_leaf)
+        behind, ways, leaves_root = (each.take(cells, 0) for each in tables)
+        leaf, (face, turn) = np.append(leaves, BOUNDARY).take(behind), np.divmod(ways, table.turns)
+        mortars = _grouped(np.hstack(hanging), leaves, size // 2, table.turns)
+        coarse = mortars.leaf[:, 0], mortars.face[:, 0]
+        leaf[coarse], face[coarse] = mortars.leaf[:, 1], mortars.face[:, 1]
+        return Neighbours(leaf, face, turn, leaves_root), mortars
 
-        spread, keys = _spread_bits(dimension), root << (LEVEL_BITS + dimension * DEPTH)
-        for axis, coordinates in enumerate(points[::-1]):
-            keys |= spread.take(coordinates) << axis
-        leaf = self.holding(keys)  # which is −1 behind a boundary, whose root is negative
 
-        sides, leaves = fine = np.nonzero((self.levels.take(leaf) < self.levels) & (leaf >= 0))
-        places = leaf[fine] * 2 * dimension + face[fine]
-        for axes in along[face[fine]].T:
-            places = 2 * places + (points[axes, *fine] & sizes[leaves] > 0)
-        order = np.argsort(places).reshape(-1, 2 ** (dimension - 1))
-        hanging = HangingFaces(
-            np.column_stack([leaf[fine][order[:, 0]], leaves[order]]),
-            np.column_stack([face[fine][order[:, 0]], sides[order]]),
-        )
-        return Neighbours(leaf.T, face.T, turn.T, is_out.T), hanging
+def _grouped(pairs: np.ndarray, leaves: np.ndarray, parts: int, turns: int) -> HangingFaces:
+    """From rows of a coarse cell and face, a fine cell and face, and the `Descent.part`."""
+    order = np.lexsort((pairs[4], pairs[1], leaves.take(pairs[0]))).reshape(-1, parts)
+    coarse, coarse_face, fine, fine_face, part = pairs.take(order, 1)
+    return HangingFaces(
+        leaves.take(np.column_stack([coarse[:, 0], fine])),
+        np.column_stack([coarse_face[:, 0], fine_face]),
+        np.column_stack([0 * part[:, 0], part % turns]),
+    )

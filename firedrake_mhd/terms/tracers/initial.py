@@ -14,7 +14,7 @@ from firedrake_mhd.physics.primitive import Primitive
 from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.problem.initial import refuse
 from firedrake_mhd.runtime.parallel import in_root_order
-from firedrake_mhd.terms.tracers.ranges import NOISE
+from firedrake_mhd.terms.tracers.ranges import flattened
 from firedrake_mhd.terms.tracers.term import TracerData
 
 #: The most tracers in a run. The time to compile its kernels grows faster than their number.
@@ -56,7 +56,10 @@ def initial_tracers(d: Discretisation, primitive: Primitive, state: Function) ->
         fractions[name] = fraction
     is_linked = _find_linked(d, [fraction.dat.data_ro for fraction in fractions.values()])
     if d.surface_share:
-        _flatten_hollow_cells(d, state, list(fractions.values()), np.array(ranges), is_linked)
+        nodal = np.array([d.nodal_values(fraction) for fraction in fractions.values()])
+        flat = flattened(d, d.nodal_values(state)[:, :, 0], nodal, np.array(ranges), is_linked)
+        for fraction, values in zip(fractions.values(), flat, strict=True):
+            fraction.dat.data_wo[d.dofs[: d.cell_count]] = values
     masses = {name: interpolated(state[0] * c, scalars) for name, c in fractions.items()}
     linked = np.flatnonzero(is_linked).tolist()
     return TracerData(masses, np.array(ranges), linked, fractions if d.is_base else None)
@@ -115,25 +118,3 @@ def _polynomial_peaks(cell: ReferenceCell, nodal: np.ndarray) -> np.ndarray:
         values = np.einsum("cpm,cm->cp", monomials(points), coefficients)
         best = points[each, values.argmax(axis=1)]
     return values.max(axis=1)
-
-
-def _flatten_hollow_cells(
-    d: Discretisation,
-    state: Function,
-    fractions: list[Function],
-    ranges: np.ndarray,
-    is_linked: np.ndarray,
-) -> None:
-    """Where a jump inside a simplex puts its core out of range, start from an average instead."""
-    density, masses = d.nodal_values(state)[:, :, 0], d.masses()
-    values = np.array([d.nodal_values(fraction) for fraction in fractions])
-    weights = masses / masses.sum(axis=1, keepdims=True) - d.surface_share * d.cell.surface_weights
-    cores, averages = (
-        (shares * values).sum(axis=2) / shares.sum(axis=1)
-        for shares in (weights * density, np.abs(masses) * density)
-    )
-    noise = NOISE * np.abs(ranges).max(axis=1, keepdims=True)
-    hollow = (cores < ranges[:, :1] - noise) | (cores > ranges[:, 1:] + noise)
-    hollow[is_linked] = hollow[is_linked].any(axis=0)
-    for fraction, cells, average in zip(fractions, hollow, averages, strict=True):
-        fraction.dat.data[d.dofs[: d.cell_count][cells]] = average[cells, None]

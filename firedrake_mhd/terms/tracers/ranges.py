@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from firedrake_mhd.codegen.parameters import NamedConstant
+from firedrake_mhd.meshes.cores import core_weights
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.terms.tracers.equations import Range
 
 #: Stands for no bound. Kernels are compiled for finite numbers only.
@@ -63,6 +65,25 @@ class TracerRanges:
         """`given`, with the `present` ranges of tracers that a source has taken beyond it."""
         allowed = np.maximum(present, self._ranges.lower[:, None])
         return np.where(self.has_source[:, None], _hull(self.given, allowed), self.given)
+
+
+def flattened(
+    d: Discretisation,
+    density: np.ndarray,
+    fractions: np.ndarray,
+    ranges: np.ndarray,
+    is_linked: np.ndarray,
+) -> np.ndarray:
+    """``[tracer, cell, node]``, with an average wherever a jump puts a core out of range."""
+    masses = d.masses()
+    cores, averages = (
+        (weights * density * fractions).sum(axis=2) / (weights * density).sum(axis=1)
+        for weights in (core_weights(d.cell, masses, d.surface_share), np.abs(masses))
+    )
+    noise = NOISE * np.abs(ranges).max(axis=1, keepdims=True)
+    hollow = (cores < ranges[:, :1] - noise) | (cores > ranges[:, 1:] + noise)
+    hollow[is_linked] = hollow[is_linked].any(axis=0)
+    return np.where(hollow[:, :, None], averages[:, :, None], fractions)
 
 
 def _hull(first: np.ndarray, second: np.ndarray) -> np.ndarray:

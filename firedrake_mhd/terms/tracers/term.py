@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.forest.scaling import draw_in, lost_share
 from firedrake_mhd.meshes.spaces import degree_of, interpolated, nodal_space
 from firedrake_mhd.physics.primitive import Tracers
@@ -19,7 +20,7 @@ from firedrake_mhd.stage.additions import Additions, Variant
 from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.tracers.launcher import TracerLauncher
 from firedrake_mhd.terms.tracers.limiter import carry_tracers, limit_tracers
-from firedrake_mhd.terms.tracers.ranges import NOISE, TracerRanges
+from firedrake_mhd.terms.tracers.ranges import NOISE, TracerRanges, flattened
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,15 @@ class TracerTerm(Term):
         self._keep_fractions()
         self._note_sources()
 
-    def take_initial(self, values: np.ndarray) -> None:
+    def take_initial(self, leaves: Discretisation, values: np.ndarray) -> None:
         fractions = values[:, :, -len(self.fields) :] / values[:, :, :1]
         highest = (fractions[..., None] * [-1, 1]).max(axis=(0, 1), initial=-np.inf)
         self.carrier.comm.Allreduce(MPI.IN_PLACE, highest, op=MPI.MAX)
         self.ranges.widen(highest * [-1, 1])
+        if leaves.surface_share:
+            ranges, density = (self.ranges.given, self.ranges.is_linked), values[:, :, 0]
+            flat = flattened(leaves, density, np.moveaxis(fractions, 2, 0), *ranges)
+            values[:, :, -len(self.fields) :] = np.moveaxis(density * flat, 0, 2)
 
     def limit_transfer(self, old: np.ndarray, new: np.ndarray, centre: np.ndarray) -> None:
         """One factor for all keeps any linear relation."""

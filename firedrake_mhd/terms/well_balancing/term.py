@@ -14,6 +14,7 @@ from ufl import as_vector, zero
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher, StageCall
 from firedrake_mhd.discretisation.records import Report
+from firedrake_mhd.meshes.cores import core_weights
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import format_point, nodal_space
 from firedrake_mhd.physics.dual_energy import RATES, partial_parts
@@ -201,5 +202,5 @@ def _density_shares(d: Discretisation, densities: np.ndarray) -> np.ndarray:
     """
     masses = d.masses()
     means = (masses * densities).sum(axis=1) / masses.sum(axis=1)
-    cores = (means - d.surface_share * densities @ d.cell.surface_weights) / (1 - d.surface_share)
+    cores = (core_weights(d.cell, masses, d.surface_share) * densities).sum(axis=1)
     return np.minimum(densities.min(axis=1), cores) / means / 2
