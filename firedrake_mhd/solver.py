@@ -60,7 +60,6 @@ from firedrake_mhd.splitting import Stepper, backend_for
 from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
 from firedrake_mhd.terms.isothermal.term import Isothermal, checked_eos
 from firedrake_mhd.terms.model import Model, build_model, initial_start
-from firedrake_mhd.terms.self_gravity.term import SelfGravityTerm
 from firedrake_mhd.terms.sources.gravity import Source
 from firedrake_mhd.terms.well_balancing.riemann_choice import riemann_for
 from firedrake_mhd.time_stepping.statistics import Statistics
@@ -152,7 +151,7 @@ class MHDSolver:
         d = Discretisation(mesh, degree, coordinates, is_base=refinement is not None)
         entropy_filter = checked_filter(entropy_filter)
         if refinement is not None:
-            require_refinable(refinement, d, backend, sources)
+            require_refinable(refinement, d, backend)
         collect_garbage(d.comm, d.dofs.size)
         equations = choose_equations(d, gamma, entropy_filter, is_isothermal=bool(checked_eos(eos)))
         model = build_model(
@@ -211,7 +210,7 @@ class MHDSolver:
         _require_choices(riemann := resumed_riemann(checkpoint, riemann), backend)
         settings, forest = resumed_refinement(checkpoint, refinement, indicator), checkpoint.forest
         if forest:
-            require_refinable(settings, d := forest.leaves.forest.roots.base, backend, sources)
+            require_refinable(settings, d := forest.leaves.forest.roots.base, backend)
         else:
             d = Discretisation(checkpoint.mesh, checkpoint.degree, checkpoint.coordinates)
         collect_garbage(d.comm, d.dofs.size)
@@ -245,7 +244,6 @@ class MHDSolver:
         self.user_data: dict[str, Any] = deepcopy(saved.user_data) if saved else {}
         self._riemann, self._backend_name = riemann, backend
         self.own_files = OwnFiles({saved.origin if saved else None})
-        self._read_gravity: SelfGravityTerm | None = None  # once its Φ has been asked for
         self._is_unchecked = False  # stays set if taking in the user's changes does not end
         on_cells = replace(model.problem, background=problem.background) if refined else problem
         self._stepper = stepper = Stepper(backend_for(on_cells, base.terms, backend, device), flux)
@@ -353,8 +351,8 @@ class MHDSolver:
         completed(self._publish, after=take_steps)
         if self._is_shown and (div_b := self.live_state.div_b) is not None:
             self._backend.store_div_b(div_b)
-        if self._read_gravity:
-            self._read_gravity.potential(self.state)
+        if self._is_shown and self.live_state.potential is not None:
+            self.live_state.find_potential()
 
     def _publish(self) -> None:
         """Bring `state` up to the time."""
@@ -494,12 +492,8 @@ class MHDSolver:
     @property
     def gravitational_potential(self) -> Function:
         """Φ of `SelfGravity`, which later steps keep current. All ranks must ask together."""
-        terms = (term for term in self.model.terms if isinstance(term, SelfGravityTerm))
-        self._read_gravity = next(terms, None)
-        if self._read_gravity is None:
-            raise ValueError("gravitational_potential needs SelfGravity(G) among the sources")
         self._publish()
-        return self._read_gravity.potential(self.state)
+        return self.live_state.find_potential()
 
     @property
     def statistics(self) -> Statistics:

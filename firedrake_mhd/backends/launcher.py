@@ -1,8 +1,10 @@
 """How a term of the equations adds arrays and launches of its own to a back end."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from firedrake_mhd.codegen.device import Exchange
 from firedrake_mhd.physics.riemann import RiemannSolver
@@ -46,6 +48,17 @@ class Launcher:
 
     def take_over(self, earlier: Any) -> None:
         """In place of `start`, from the same term's launcher on the cells that there were."""
+
+    def kept(self) -> Mapping[str, np.ndarray]:
+        """For a checkpoint of a forest: ``[owned cell, ...]``, under frozen names. Collective."""
+        return {}
+
+    def resume(self, kept: Mapping[str, np.ndarray]) -> None:
+        """After `start`, from what all launchers had `kept`."""
+
+    def balanced_rate(self) -> np.ndarray | None:
+        """``[owned cell, node, component]``: that at an equilibrium, if its term `is_balanced`."""
+        return None
 
     def read_fields(self) -> None:
         """Evaluate again what user code may have changed."""

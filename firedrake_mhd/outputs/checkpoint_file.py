@@ -70,7 +70,7 @@ class SavedControl:
     hottest: float = 0.0
 
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 #: The HDF5 group of the format version, the settings and the checksums.
 GROUP = "firedrake_mhd"
 #: The HDF5 group of the `PLAIN` data.
@@ -149,7 +149,7 @@ ABSENT: dict[int, dict[str, dict[str, Any]]] = {
         },
     }
 }
-ABSENT |= dict.fromkeys(range(2, 9), ABSENT[1])
+ABSENT |= dict.fromkeys(range(2, 10), ABSENT[1])
 #: Datasets are checksummed in blocks of so many rows, which the ranks share out.
 BLOCK_ROWS = 2**18
 #: Bounds on the integers stored for each vertex, edge, face and cell, and on HDF5's own bytes.
@@ -261,7 +261,7 @@ def _write(checkpoint: Checkpoint, target: Path) -> Stamp | None:
     size = _size_bound(checkpoint.mesh, [function for function, _ in saved.values()])
     if forest := checkpoint.forest:
         blocks["forest"] = packed(forest.plain(), "forest") if comm.rank == 0 else []
-        size += forest.size + DATASET_OVERHEAD
+        size += forest.size + (1 + len(forest.kept)) * DATASET_OVERHEAD
     size += comm.bcast(sum(b.nbytes + DATASET_OVERHEAD for each in blocks.values() for b in each))
     try:
         on_root(comm, lambda: partial.unlink(missing_ok=True))

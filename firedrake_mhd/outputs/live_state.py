@@ -17,6 +17,7 @@ from firedrake_mhd.physics.shock_viscosity import Side
 from firedrake_mhd.refinement.present_model import on_present_cells, retire
 from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.model import Model
+from firedrake_mhd.terms.self_gravity.launcher import PoissonLauncher
 
 
 class LiveState:
@@ -26,8 +27,8 @@ class LiveState:
     ----------
     model, gas
         Those ``Function``s, and the `State` of the first.
-    limiting, div_b
-        The solver's. The second is ``None`` until it is asked for.
+    limiting, div_b, potential
+        The solver's. The last two are ``None`` until they are asked for.
     published_steps
         The number of steps at which they were last brought up to date.
     first_columns
@@ -41,6 +42,7 @@ class LiveState:
         self.model, self.gas = model, model.problem.equations.state(model.state)
         self.limiting = Function(self.discretisation.cell_space, name="limiting")
         self.div_b: Function | None = None
+        self.potential: Function | None = None
         self.published_steps = stepper.statistics.steps
         sizes = np.cumsum([0, *(f.function_space().value_size for f in model.evolved)])
         self.first_columns = dict(zip(model.evolved, sizes.tolist(), strict=False))
@@ -57,6 +59,13 @@ class LiveState:
         backend.store_limiting(self.limiting)
         self.published_steps = self.stepper.statistics.steps
 
+    def find_potential(self) -> Function:
+        """That of self-gravity, for the state as it now is. Collective."""
+        if not (launcher := self.stepper.backend.launcher(PoissonLauncher)):
+            raise ValueError("gravitational_potential needs SelfGravity(G) among the sources")
+        self.potential = launcher.potential(self.model.state)
+        return self.potential
+
     def retire(self) -> None:
         """After refinement has changed the cells: make the ``Function``s refuse any use."""
         model = self.model
@@ -64,6 +73,8 @@ class LiveState:
         retire(self.limiting, attrgetter("limiting"))
         if self.div_b is not None:
             retire(self.div_b, attrgetter("div_b"))
+        if self.potential is not None:
+            retire(self.potential, attrgetter("gravitational_potential"))
         if model.problem.background:
             retire(model.problem.background, attrgetter("problem.background"))
         if model.tracers:

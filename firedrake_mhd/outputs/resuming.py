@@ -26,6 +26,7 @@ from firedrake_mhd.terms.diffusion.fluxes import DiffusionTerm
 from firedrake_mhd.terms.diffusion.launcher import DiffusionLauncher
 from firedrake_mhd.terms.diffusion.records import DIFFUSION
 from firedrake_mhd.terms.model import Model, Start, build_model
+from firedrake_mhd.terms.self_gravity.term import self_gravity_among
 from firedrake_mhd.terms.sources.explicit import SOURCES
 from firedrake_mhd.terms.sources.gravity import Source
 from firedrake_mhd.terms.sources.term import Sources, checked_sources
@@ -89,11 +90,16 @@ def _forest_of(live: LiveState, regridder: Regridder) -> SavedForest:
     }
     indicator = settings.indicator and name_of(settings.indicator)
     most = settings.max_cells and int(settings.max_cells)
+    gravity = self_gravity_among(regridder.model.terms)
     return SavedForest(
         leaves=leaves,
         rows=np.column_stack([backend.store_rows(), live.limiting.dat.data_ro[leaves.cell_dofs]]),
         components=backend.layout.components,
         balanced_diffusion=diffusion.balanced if (diffusion := regridder.model.diffusion) else (),
+        balanced_gravity=gravity.arguments if gravity and gravity.is_balanced else None,
+        kept={
+            name: each for launcher in backend.launchers for name, each in launcher.kept().items()
+        },
         formulas=formulas | ({"region": region} if (region := marker.region) else {}),
         settings={"levels": int(settings.levels), "max_cells": most, "indicator": indicator},
     )
@@ -127,6 +133,14 @@ def resumed_start(
     model: Model, forest: SavedForest, settings: Refinement, *, keeps_region: bool
 ) -> RefinedStart:
     """With the formulas that the run had."""
+    if balanced := forest.balanced_gravity:
+        gravity, (G, mirrors, multipoles) = self_gravity_among(model.terms), balanced
+        if not (gravity and gravity.arguments == balanced):
+            raise ValueError(
+                "the run that wrote this checkpoint had refinement, and an equilibrium that "
+                f"SelfGravity({G}, {mirrors=}, {multipoles=}) is part of. Give that again"
+            )
+        gravity.is_balanced = True
     formulas = forest.leaves.evaluator
     named = model.fixed_data.items()
     formulas.fixed |= {f: forest.formulas[name] for name, f in named if name in forest.formulas}
@@ -214,6 +228,8 @@ def resume_stepper(stepper: Stepper, model: Model, checkpoint: Checkpoint) -> No
     controller.control = control
     stepper.statistics = replace(checkpoint.statistics, source_energy=source_energy)
     stepper.last_step = checkpoint.last_step
+    for launcher in stepper.backend.launchers:
+        launcher.resume(checkpoint.forest.kept if checkpoint.forest else {})
     if diffusion := stepper.backend.launcher(DiffusionLauncher):
         diffusion.extremes = np.array([saved.inverse_coldest, saved.hottest])
 

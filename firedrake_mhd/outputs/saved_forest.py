@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from firedrake_mhd.meshes.forest.trees import Forest
 from firedrake_mhd.physics.equations import COMPONENTS
 from firedrake_mhd.runtime.parallel import shared_errors
 
-#: The HDF5 dataset of `SavedForest.rows`, for all leaves.
+#: The HDF5 dataset of `SavedForest.rows`, for all leaves. Those of what is `kept` add its name.
 ROWS = "firedrake_mhd_leaves"
 
 
@@ -35,6 +36,10 @@ class SavedForest:
         The ``levels`` and ``max_cells``, and for the ``indicator`` ``None``, ``False`` or its name.
     balanced_diffusion
         As in `Diffusion.recorder`.
+    balanced_gravity
+        The arguments of any `SelfGravity` that an equilibrium cancels.
+    kept
+        What the launchers have.
     """
 
     leaves: Leaves
@@ -43,9 +48,11 @@ class SavedForest:
     formulas: Mapping[str, Formula]
     settings: Mapping[str, Any]
     balanced_diffusion: tuple[int, ...]
+    balanced_gravity: tuple | None
+    kept: Mapping[str, np.ndarray]
 
     def plain(self) -> dict[str, Any]:
-        """All but the rows. It is the same on every rank."""
+        """All but the leaves' arrays. It is the same on every rank."""
         forest = self.leaves.forest
         return {
             "frames": forest.roots.frames,
@@ -54,21 +61,30 @@ class SavedForest:
             "formulas": {name: formula.saved() for name, formula in self.formulas.items()},
             "settings": dict(self.settings),
             "balanced_diffusion": self.balanced_diffusion,
+            "balanced_gravity": self.balanced_gravity,
+            "kept": list(self.kept),
         }
 
     @property
     def size(self) -> int:
-        """The bytes of all ranks' rows."""
-        return self.leaves.global_cell_count * self.rows.shape[1] * self.rows.itemsize
+        """The bytes of all ranks' arrays."""
+        widths = (prod(each.shape[1:]) * each.itemsize for each in self._arrays.values())
+        return self.leaves.global_cell_count * sum(widths)
+
+    @property
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {ROWS: self.rows} | {f"{ROWS}_{name}": each for name, each in self.kept.items()}
 
     def write_rows(self, path: Path) -> None:
         """One rank at a time, so that none needs room for them all."""
-        leaves, shape = self.leaves, (self.leaves.global_cell_count, self.rows.shape[1])
+        leaves = self.leaves
         for rank in range(leaves.comm.size):
             with shared_errors(leaves.comm):
                 if rank == leaves.comm.rank:
                     with h5py.File(path, "r+", locking=False) as file:
-                        file.require_dataset(ROWS, shape, float)[leaves.owned] = self.rows
+                        for name, values in self._arrays.items():
+                            shape = leaves.global_cell_count, *values.shape[1:]
+                            file.require_dataset(name, shape, float)[leaves.owned] = values
 
     @classmethod
     def read(cls, file: h5py.File, plain: Mapping[str, Any], base: Discretisation) -> "SavedForest":
@@ -83,6 +99,8 @@ class SavedForest:
             formulas={name: Formula.restored(each) for name, each in plain["formulas"].items()},
             settings=plain["settings"],
             balanced_diffusion=plain["balanced_diffusion"],
+            balanced_gravity=plain.get("balanced_gravity"),  # format 8 has neither
+            kept={name: file[f"{ROWS}_{name}"][leaves.owned] for name in plain.get("kept", ())},
         )
 
     @property

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_mhd.meshes.forest.trees import Forest
+from firedrake_mhd.refinement.roughness import Measures
 
 #: A cell is halved if it has over this share of the greatest roughness on the finest level, or
 #: over twice that share if the flow is not resolved there.
@@ -40,17 +41,25 @@ class Thresholds(NamedTuple):
         return cls(rough, rough * max(2**-order, unresolved / 2))
 
 
+#: Those of `Measures.jeans`, which joining doubles.
+JEANS = Thresholds(1, 0.4)
+
+
 def next_levels(
-    forest: Forest, roughness: np.ndarray, in_region: np.ndarray, deepest: int, factor: float = 1
+    forest: Forest, measures: Measures, in_region: np.ndarray, deepest: int, factor: float = 1
 ) -> np.ndarray:
     """A cell needs the level at which it is not rough, and so do the cells beside it."""
-    rough, calm = (factor * each for each in Thresholds.of(forest, roughness, deepest))
-    needed = forest.greatest_nearby((forest.levels + (roughness > rough)) * (roughness > calm))
+    pairs = zip(measures, (Thresholds.of(forest, measures.roughness, deepest), JEANS), strict=True)
+    own = [
+        (forest.levels + (size > factor * rough)) * (size > factor * calm)
+        for size, (rough, calm) in pairs
+    ]
+    needed = forest.greatest_nearby(np.maximum(*own))
     return forest.balanced(np.where(in_region, deepest, np.minimum(needed, deepest)))
 
 
 def levels_within(
-    forest: Forest, roughness: np.ndarray, in_region: np.ndarray, deepest: int, most: int
+    forest: Forest, measures: Measures, in_region: np.ndarray, deepest: int, most: int
 ) -> np.ndarray:
     """Those of the least thresholds that leave at `most` so many cells.
 
@@ -58,10 +67,11 @@ def levels_within(
     """
 
     def raised(power: int) -> np.ndarray:
-        return next_levels(forest, roughness, in_region, deepest, RAISE**power)
+        return next_levels(forest, measures, in_region, deepest, RAISE**power)
 
-    calm = Thresholds.of(forest, roughness, deepest).calm
-    too_low, enough = 0, ceil(log(max(roughness.max() / calm, 1), RAISE))
+    calm = Thresholds.of(forest, measures.roughness, deepest).calm
+    excess = max(measures.roughness.max() / calm, measures.jeans.max() / JEANS.calm, 1)
+    too_low, enough = 0, ceil(log(excess, RAISE))
     if forest.count_at(levels := raised(enough)) > most:  # the region alone is too large
         return forest.balanced(np.minimum(levels, forest.levels))
     while enough - too_low > 1:

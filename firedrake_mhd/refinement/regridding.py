@@ -18,11 +18,12 @@ from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.problem.own_flux import constants_of
 from firedrake_mhd.refinement.marking import levels_within, next_levels
 from firedrake_mhd.refinement.migration import migrated
-from firedrake_mhd.refinement.roughness import Roughness
+from firedrake_mhd.refinement.roughness import Measures, Roughness
 from firedrake_mhd.refinement.settings import Refinement
 from firedrake_mhd.refinement.transfer import Transfer
 from firedrake_mhd.splitting import Stepper
 from firedrake_mhd.terms.model import Model
+from firedrake_mhd.terms.self_gravity.term import self_gravity_among
 
 #: The cells that the fastest wave may cross between two regrids, were it as fast along all axes.
 #: A front has one or two fine cells ahead of its foot. Beyond 2, a hypersonic one outruns them.
@@ -56,14 +57,16 @@ class Marker:
 
     def __init__(
         self,
-        problem: Problem,
+        model: Model,
         settings: Refinement,
         formulas: Formulas,
         saved_region: Formula | None,
     ) -> None:
         self.settings, self._formulas, self._saved_region = settings, formulas, saved_region
         indicator, self._region, self._has_warned = settings.indicator, None, False
-        self._roughness = None if indicator is False else Roughness(problem, indicator)
+        problem, gravity = model.problem, self_gravity_among(model.terms)
+        G = gravity.G if gravity else 0.0
+        self._roughness = None if indicator is False else Roughness(problem, indicator, G)
         self._sampled: tuple[Formula | None, np.ndarray] = None, np.empty(0)
         if settings.region is not None:
             inside = as_vector([conditional(settings.region, 1.0, 0.0)])
@@ -84,15 +87,15 @@ class Marker:
     def __call__(self, backend: FusedBackend) -> Forest | None:
         """For the accepted state, or ``None`` if the present one is right."""
         leaves, settings, region = leaves_of(backend), self.settings, self.region
-        forest, own = leaves.forest, np.zeros((leaves.cell_count, 2))
+        forest, own = leaves.forest, np.zeros((leaves.cell_count, 3))
         if self._roughness:
-            own[:, 0] = self._roughness(backend)
+            own[:, 0], own[:, 1] = self._roughness(backend)
         if region:
-            own[:, 1] = region(leaves.own_patch, leaves.degree).any(axis=(1, 2))
-        roughness, in_region = leaves.from_all_ranks(own).T
+            own[:, 2] = region(leaves.own_patch, leaves.degree).any(axis=(1, 2))
+        *measures, in_region = leaves.from_all_ranks(own).T
         if region:
             in_region[self._holding_samples(region, forest)] = 1
-        arguments = forest, roughness, in_region > 0, settings.levels
+        arguments = forest, Measures(*measures), in_region > 0, settings.levels
         levels = next_levels(*arguments)
         if (most := settings.max_cells) is not None and forest.count_at(levels) > most:
             levels = levels_within(*arguments, most)

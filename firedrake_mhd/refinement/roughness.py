@@ -5,6 +5,7 @@ That is the size of its finest modes, as in Persson and Peraire (2006), and of i
 
 from collections.abc import Callable
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from firedrake_mhd.codegen.pointwise import Scalar
 from firedrake_mhd.codegen.storage import Slot
 from firedrake_mhd.discretisation.cell import Cell
 from firedrake_mhd.discretisation.scheme import Scheme
+from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.spaces import place_of_highest
 from firedrake_mhd.physics.equations import COMPONENTS, State, conserved
 from firedrake_mhd.physics.indicators import fast_speed
@@ -31,6 +33,9 @@ FIELDS = "indicator_fields"
 JUMP_WEIGHT = 0.25
 #: An indicator that varies by under this share of its size varies by round-off.
 FLAT = 1e-9
+#: The nodes that a Jeans length needs. Under four cells of second order, a cloud breaks into
+#: fragments that are not real (Truelove et al., 1997).
+JEANS_NODES = 8
 
 
 class Row(IntEnum):
@@ -41,8 +46,19 @@ class Row(IntEnum):
     GREATEST = 2
 
 
+class Measures(NamedTuple):
+    """``[cell]``."""
+
+    roughness: np.ndarray
+    #: The spacing of its nodes over the most that resolves the Jeans length, or else zero.
+    jeans: np.ndarray
+
+
 def flow_roughness(k: KernelBuilder, scheme: Scheme) -> None:
-    """Of ρ and P over their means, and of v and ``B/√ρ`` over the fast speed."""
+    """Of ρ and P over their means, and of v and ``B/√ρ`` over the fast speed.
+
+    The next row gets ``ρ/c²``, with the speed of sound.
+    """
     cell = Cell(k, scheme)
 
     def primitives(n: Scalar, values: Expr) -> Expr:
@@ -54,7 +70,10 @@ def flow_roughness(k: KernelBuilder, scheme: Scheme) -> None:
     motion = (sum(parts.momentum) + volume * sum(parts.magnetic_field)) / fast_speed(mean) ** 2
     pressure = cell.mean_of(lambda n: cell.state_at(n).pressure) * mean.adiabatic_index
     gas = volume * volume * parts.density + parts.energy / max_value(pressure * pressure, 1e-300)
-    k.set(cell.result[Row.SQUARE.value], gas + motion)
+    k.set(
+        cell.result.view(0, 2)[0],
+        as_vector([gas + motion, mean.density**2 / max_value(abs(pressure), 1e-200)]),
+    )
 
 
 def indicator_roughness(
@@ -88,10 +107,15 @@ def _squares(cell: Cell, values_of: Callable[[Scalar, Expr], Expr], width: int) 
 
 
 class Roughness:
-    """Measures it in a back end, by the flow itself or by the user's `indicator`."""
+    """Measures it in a back end, by the flow itself or by the user's `indicator`.
 
-    def __init__(self, problem: Problem, indicator: Callable[[State], Expr] | None) -> None:
-        self._rule, self._width = None, 1
+    With the first, and self-gravity of some `G`, it also measures the Jeans length.
+    """
+
+    def __init__(
+        self, problem: Problem, indicator: Callable[[State], Expr] | None, G: float
+    ) -> None:
+        self._rule, self._width, self._G = None, 1, G
         if indicator is None:
             return
 
@@ -105,12 +129,16 @@ class Roughness:
         names = "the indicator of refinement", "indicator"
         self._rule = PointFunction(build, problem.discretisation, problem.equations, *names)
 
-    def __call__(self, backend: FusedBackend) -> np.ndarray:
-        """``[owned cell]``, of the accepted state. Collective."""
+    def __call__(self, backend: FusedBackend) -> Measures:
+        """In the owned cells, of the accepted state. Collective."""
         rule, layout, d = self._rule, backend.layout, backend.problem.discretisation
         if rule is None:
             rows = backend.apply(backend.scheme.over_cells(flow_roughness))
-            return np.sqrt(layout.unpack_rows(rows[:, :1])[:, Row.SQUARE])
+            squares, softness = layout.unpack_rows(rows[:, :2]).T
+            jeans = np.sqrt(self._G / np.pi * softness)  # one over that length
+            return Measures(
+                np.sqrt(squares), jeans * JEANS_NODES * _spacings(d) if self._G else jeans
+            )
         backend.buffers |= rule.constants
         if rule.field_count:
             backend.device.refill(
@@ -125,4 +153,12 @@ class Roughness:
         ends = (rows[:, Row.LEAST :] * [-1, 1]).max(axis=0, initial=-np.inf)
         d.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         is_flat = ends.sum() <= FLAT * np.abs(ends).max()
-        return np.sqrt(rows[:, Row.SQUARE]) / (np.inf if is_flat else ends.sum())
+        roughness = np.sqrt(rows[:, Row.SQUARE]) / (np.inf if is_flat else ends.sum())
+        return Measures(roughness, np.zeros_like(roughness))
+
+
+def _spacings(d: Discretisation) -> np.ndarray:
+    """``[owned cell]``: its greatest height, over the number of nodes along an edge."""
+    metric, jacobian = (each[: d.cell_count] for each in (d.geometry.metric, d.geometry.jacobian))
+    heights = jacobian[:, :, None] / np.linalg.norm(d.cell.directions @ metric, axis=3)
+    return heights.max(axis=2).mean(axis=1) / (d.degree + 1)

@@ -14,7 +14,6 @@ from firedrake_mhd.physics.equations import State
 from firedrake_mhd.physics.primitive import describe, require_mesh
 from firedrake_mhd.runtime.arguments import require_arguments
 from firedrake_mhd.runtime.parallel import raise_anywhere
-from firedrake_mhd.terms.self_gravity.term import SelfGravity
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +65,13 @@ def _is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def require_refinable(refinement: Any, d: Discretisation, backend: str, sources: Any) -> None:
+def require_refinable(refinement: Any, d: Discretisation, backend: str) -> None:
     """Refuse, by name and on all ranks, whatever does not work with it."""
     if not isinstance(refinement, Refinement):
         raise ValueError(f"refinement must be Refinement(levels) or None, not {refinement!r}")
-    has_gravity = isinstance(sources, tuple | list) and SelfGravity in map(type, sources)
     for is_given, name, advice in (
         (d.degree == 0, "degree 0", "its cells have no modes to tell their roughness by"),
         (backend == "assemble", 'backend="assemble"', "Firedrake's forms have no hanging faces"),
-        (has_gravity, "SelfGravity", "its potential needs faces that match"),
         (d.global_cell_count > MOST_ROOTS, f"over {MOST_ROOTS:,} cells", "start from fewer"),
     ):
         if is_given:

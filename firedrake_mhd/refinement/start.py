@@ -67,7 +67,7 @@ class RefinedStart:
     ) -> None:
         self.model, self.formulas = model, formulas
         fix_formulas(model, formulas)
-        self.marker = Marker(model.problem, settings, formulas, region)
+        self.marker = Marker(model, settings, formulas, region)
 
     def from_initial_data(self, backend_name: str, device: str | None) -> Model:
         """The `present_model`, on cells that resolve them."""

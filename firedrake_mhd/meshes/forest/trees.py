@@ -63,6 +63,17 @@ class HangingFaces(NamedTuple):
     turn: np.ndarray  #: that takes a point of a fine face to that child's
 
 
+class Tree(NamedTuple):
+    """All cells that are leaves or hold some, numbered level by level."""
+
+    cells: np.ndarray  #: the number of each leaf
+    leaves: np.ndarray  #: the first leaf in each
+    behind: np.ndarray  #: ``[cell, face]``: a cell of its level, a coarser leaf's, or `BOUNDARY`
+    ways: np.ndarray  #: likewise, as in `Descent`
+    leaves_root: np.ndarray  #: likewise, as in `Neighbours`
+    hanging: np.ndarray  #: rows of a coarse cell and face, a fine one's, and its `Descent.part`
+
+
 class Forest:
     """The leaves, in the order of their `keys`. Face neighbours differ by a level at most."""
 
@@ -81,15 +92,32 @@ class Forest:
     def __len__(self) -> int:
         return len(self.keys)
 
-    @property
+    @cached_property
     def neighbours(self) -> Neighbours:
         """Of all leaves."""
-        return self._faces[0]
+        tree, hanging = self.tree, self.hanging
+        behind, ways, leaves_root = (
+            each.take(tree.cells, 0) for each in (tree.behind, tree.ways, tree.leaves_root)
+        )
+        leaf = np.append(tree.leaves, BOUNDARY).take(behind)
+        face, turn = np.divmod(ways, descent(self.roots.cell).turns)
+        coarse = hanging.leaf[:, 0], hanging.face[:, 0]
+        leaf[coarse], face[coarse] = hanging.leaf[:, 1], hanging.face[:, 1]
+        return Neighbours(leaf, face, turn, leaves_root)
 
-    @property
+    @cached_property
     def hanging(self) -> HangingFaces:
         """Those of the whole forest."""
-        return self._faces[1]
+        pairs, leaves = self.tree.hanging, self.tree.leaves
+        order = np.lexsort((pairs[4], pairs[1], leaves.take(pairs[0])))
+        coarse, coarse_face, fine, fine_face, part = pairs.take(
+            order.reshape(-1, 2 ** (self.dimension - 1)), 1
+        )
+        return HangingFaces(
+            leaves.take(np.column_stack([coarse[:, 0], fine])),
+            np.column_stack([coarse_face[:, 0], fine_face]),
+            np.column_stack([0 * part[:, 0], part % descent(self.roots.cell).turns]),
+        )
 
     def greatest_nearby(self, values: np.ndarray) -> np.ndarray:
         """Of one value for each leaf, over the leaf and all that share a face with it."""
@@ -155,12 +183,11 @@ class Forest:
         return np.flatnonzero((first == last) & (first >= 0)) + np.arange(size)[:, None]
 
     @cached_property
-    def _faces(self) -> tuple[Neighbours, HangingFaces]:
-        """Descend from the roots, through all cells that are leaves or hold some."""
+    def tree(self) -> Tree:
+        """Found by descending from the roots."""
         roots, size, table = self.roots, 2**self.dimension, descent(self.roots.cell)
         keys, sides = Forest.uniform(roots, 0).keys, roots.cell.face_count
         entries = np.arange(size * sides).reshape(size, sides) * table.way.shape[2]
-        # These are [cell, face] on one level. Cells are numbered through all levels so far.
         behind, ways = roots.neighbour, roots.neighbour_face * table.turns + roots.turn
         leaves_root, first = np.ones(behind.shape, dtype=bool), 0
         levels, hanging = [], [np.zeros((5, 0), dtype=int)]
@@ -189,23 +216,7 @@ class Forest:
             )
             keys, first = children_of(keys[split], self.dimension).ravel(), following
 
-        leaves, is_leaf, *tables = map(np.concatenate, zip(*levels, strict=True))
+        leaves, is_leaf, behind, ways, leaves_root = map(np.concatenate, zip(*levels, strict=True))
         cells = np.empty(len(self), dtype=int)
         cells[leaves[is_leaf]] = np.flatnonzero(is_leaf)
-        behind, ways, leaves_root = (each.take(cells, 0) for each in tables)
-        leaf, (face, turn) = np.append(leaves, BOUNDARY).take(behind), np.divmod(ways, table.turns)
-        mortars = _grouped(np.hstack(hanging), leaves, size // 2, table.turns)
-        coarse = mortars.leaf[:, 0], mortars.face[:, 0]
-        leaf[coarse], face[coarse] = mortars.leaf[:, 1], mortars.face[:, 1]
-        return Neighbours(leaf, face, turn, leaves_root), mortars
-
-
-def _grouped(pairs: np.ndarray, leaves: np.ndarray, parts: int, turns: int) -> HangingFaces:
-    """From rows of a coarse cell and face, a fine cell and face, and the `Descent.part`."""
-    order = np.lexsort((pairs[4], pairs[1], leaves.take(pairs[0]))).reshape(-1, parts)
-    coarse, coarse_face, fine, fine_face, part = pairs.take(order, 1)
-    return HangingFaces(
-        leaves.take(np.column_stack([coarse[:, 0], fine])),
-        np.column_stack([coarse_face[:, 0], fine_face]),
-        np.column_stack([0 * part[:, 0], part % turns]),
-    )
+        return Tree(cells, leaves, behind, ways, leaves_root, np.hstack(hanging))

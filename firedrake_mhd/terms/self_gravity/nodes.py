@@ -5,13 +5,14 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
-from firedrake import FunctionSpace
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
+from ufl import Form, grad, inner
 
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.reference import reference_cell
+from firedrake_mhd.meshes.measures import RevolvedMeasure
 from firedrake_mhd.meshes.spaces import dofs_at
 
 #: An entry under this share of the largest in its row is the round-off of zero.
@@ -30,8 +31,8 @@ class ContinuousNodes:
     """
 
     def __init__(self, d: Discretisation, degree: int) -> None:
-        self._d, self.cell = d, reference_cell(d.cell.dimension, d.cell.simplex, degree)
-        self.space = FunctionSpace(d.mesh, "CG", degree, variant="gll")
+        self._d, self.cell = d, d.cell.of_degree(degree)
+        self.space = fd.FunctionSpace(d.mesh, "CG", degree, variant="gll")
         self.count = int(self.space.dof_dset.size)
         self.first = d.comm.scan(self.count) - self.count
         self.numbers = self.space.dof_dset.lgmap.indices[dofs_at(self.space, self.cell.nodes)]
@@ -44,10 +45,11 @@ class ContinuousNodes:
         return (self.first <= numbers) & (numbers < self.first + self.count)
 
     def on_faces(self, faces: np.ndarray) -> np.ndarray:
-        """``[face, point]``: the global numbers on a ``[cell, face]`` mask, of all ranks."""
+        """``[pair, 2]``, for all ranks: the first node of each face in a mask, with each other."""
         cells, sides = np.nonzero(faces)
         own = self.numbers[cells[:, None], self.cell.face_nodes[sides]]
-        return np.vstack(self._d.comm.allgather(own))
+        pairs = np.column_stack([own[:, 0].repeat(own.shape[1]), own.ravel()])
+        return np.vstack(self._d.comm.allgather(pairs))
 
     def are_on(self, faces: np.ndarray) -> np.ndarray:
         """Which of this rank's nodes lie on such faces."""
@@ -62,6 +64,13 @@ class ContinuousNodes:
         cells, nodes = self._homes
         values = coarse.cell.lagrange(self.cell.nodes)[nodes]
         return self._matrix(values, coarse.numbers[cells], coarse.count)
+
+    def stiffness(self) -> Any:
+        """The matrix of the `stiffness_form`."""
+        rows = fd.assemble(stiffness_form(self._d, self.space), mat_type="aij").petscmat
+        compressed = rows.getValuesCSR()
+        rows.destroy()  # it holds all of each cell's block, zeros too
+        return sparse_matrix(self._d.comm, compressed, self.count)
 
     def in_cells(self, values: np.ndarray) -> np.ndarray:
         """``[owned cell, node]``, from this rank's values. Collective."""
@@ -83,6 +92,17 @@ class ContinuousNodes:
     def _matrix(self, values: np.ndarray, columns: np.ndarray, width: int) -> Any:
         starts = np.arange(len(values) + 1) * values.shape[1]
         return sparse_matrix(self._d.comm, (starts, columns.ravel(), values.ravel()), width)
+
+
+def stiffness_form(d: Discretisation, space: Any) -> Form:
+    """``∫∇Φ·∇w``. Collocated in a rectangular cell, it couples nodes only along grid lines."""
+    degree = max(d.degree, 1)
+    if d.cell.simplex:
+        dx = fd.dx(d.mesh, degree=2 * (degree + d.geometry.order) - 3)
+    else:
+        dx = fd.dx(d.mesh, scheme="lump", degree=degree)
+    integrand = inner(grad(fd.TrialFunction(space)), grad(fd.TestFunction(space)))
+    return integrand * (RevolvedMeasure.of(dx) if d.axisymmetry else dx)
 
 
 def sparse_matrix(comm: Any, rows: tuple[np.ndarray, ...], width: int) -> Any:

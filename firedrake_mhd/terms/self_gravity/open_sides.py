@@ -25,13 +25,17 @@ class OpenSides:
     """Gives Φ at the nodes that are `fixed`, from the masses at all nodes, with G = 1."""
 
     def __init__(
-        self, d: Discretisation, sides: Sides, nodes: ContinuousNodes, order: int | None
+        self,
+        d: Discretisation,
+        sides: Sides,
+        nodes_of: Callable[[int], ContinuousNodes],
+        order: int | None,
     ) -> None:
+        nodes = nodes_of(degree := max(d.degree, 1))
         self._d, self._sides, self.fixed = d, sides, nodes.are_on(sides.open)
         self._order = ORDERS[d.cell.dimension] if order is None else order
         # Gauss–Lobatto quadrature of degree q is of order 2q, so fewer masses are as good.
-        degree = nodes.cell.degree
-        coarse = ContinuousNodes(d, min(degree, degree // 2 + 1))
+        coarse = nodes_of(min(degree, degree // 2 + 1))
         self._spreading, self._sources = nodes.interpolation_from(coarse), coarse.positions()
 
         labels, count = _connected_pieces(nodes, sides.open)
@@ -112,10 +116,8 @@ class OpenSides:
 
 def _connected_pieces(nodes: ContinuousNodes, faces: np.ndarray) -> tuple[np.ndarray, int]:
     """The piece of each of this rank's nodes on some faces, and how many pieces there are."""
-    on_faces = nodes.on_faces(faces)
-    numbers = np.unique(on_faces)
-    places = np.searchsorted(numbers, on_faces)
-    links = places.ravel(), np.repeat(places[:, 0], places.shape[1])
-    graph = coo_array((np.ones(places.size), links), shape=(len(numbers),) * 2)
+    numbers = np.unique(pairs := nodes.on_faces(faces))
+    links = tuple(np.searchsorted(numbers, pairs.T))
+    graph = coo_array((np.ones(len(pairs)), links), shape=(len(numbers),) * 2)
     count, labels = connected_components(graph, directed=False)
     return labels[nodes.owns(numbers)], count

@@ -1,35 +1,23 @@
 """Poisson's equation, in continuous elements on the gas's own nodes."""
 
+from functools import cache, partial
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from ufl import Form, grad, inner
 
 from firedrake_mhd.meshes.discretisation import Discretisation
-from firedrake_mhd.meshes.measures import RevolvedMeasure
+from firedrake_mhd.meshes.forest.leaves import Leaves
+from firedrake_mhd.terms.self_gravity.leaf_nodes import LeafNodes
 from firedrake_mhd.terms.self_gravity.multigrid import Multigrid
 from firedrake_mhd.terms.self_gravity.nodes import (
     ContinuousNodes,
     product,
-    sparse_matrix,
     submatrix,
 )
 from firedrake_mhd.terms.self_gravity.open_sides import OpenSides
 from firedrake_mhd.terms.self_gravity.sides import Sides
 from firedrake_mhd.terms.self_gravity.transfer import Transfer
 from firedrake_mhd.terms.self_gravity.warm_start import WarmStarted
-
-
-def stiffness_form(d: Discretisation, nodes: ContinuousNodes) -> Form:
-    """``∫∇Φ·∇w``. Collocated in a rectangular cell, it couples nodes only along grid lines."""
-    degree = nodes.cell.degree
-    if d.cell.simplex:
-        dx = fd.dx(d.mesh, degree=2 * (degree + d.geometry.order) - 3)
-    else:
-        dx = fd.dx(d.mesh, scheme="lump", degree=degree)
-    integrand = inner(grad(fd.TrialFunction(nodes.space)), grad(fd.TestFunction(nodes.space)))
-    return integrand * (RevolvedMeasure.of(dx) if d.axisymmetry else dx)
 
 
 class Poisson:
@@ -44,21 +32,28 @@ class Poisson:
     """
 
     def __init__(self, d: Discretisation, sides: Sides, order: int | None) -> None:
-        self._d, self.nodes = d, (nodes := ContinuousNodes(d, max(d.degree, 1)))
+        self._d, self._sides, self._order = d, sides, order
+        self._nodes_of = cache(partial(LeafNodes if isinstance(d, Leaves) else ContinuousNodes, d))
+        self.nodes = nodes = self._nodes_of(max(d.degree, 1))
         self.transfer = Transfer(d, nodes.cell, sides.passable)
-        self._open = None if sides.is_closed else OpenSides(d, sides, nodes, order)
+        self._open = None if sides.is_closed else OpenSides(d, sides, self._nodes_of, order)
         self._free = free = ~nodes.are_on(sides.open)
         volumes = nodes.summed(self.transfer.masses(np.ones((d.cell_count, d.cell.node_count))))
         self._shares = volumes / d.comm.allreduce(float(volumes.sum()))
 
-        rows = fd.assemble(stiffness_form(d, nodes), mat_type="aij").petscmat
-        compressed = rows.getValuesCSR()
-        rows.destroy()  # it holds all of each cell's block, zeros too
-        whole = sparse_matrix(d.comm, compressed, nodes.count)
+        whole = nodes.stiffness()
         matrix, self._coupling = submatrix(whole, free, free), submatrix(whole, free, ~free)
         closed = sides.is_closed
         solver = Multigrid(d, matrix, self._coarsenings(sides), is_singular=closed)
         self.system = WarmStarted(d.comm, matrix, solver, is_singular=closed)
+
+    def on(self, leaves: Leaves) -> "Poisson":
+        """The same equation on parts of its cells."""
+        return Poisson(leaves, self._sides.on(leaves), self._order)
+
+    def of_density(self, density: np.ndarray) -> np.ndarray:
+        """Φ at this rank's nodes, to round-off, from ``[owned cell, node]``."""
+        return self.solve(self.nodes.summed(self.transfer.masses(density)))
 
     def solve(self, masses: np.ndarray, *, in_step: bool = False) -> np.ndarray:
         """Φ at this rank's nodes, from ``∫ρw``. Only a solve `in_step` is remembered."""
@@ -93,7 +88,7 @@ class Poisson:
         """The interpolations between the free nodes of degrees that halve down to 1."""
         found, fine, free = [], self.nodes, self._free
         while fine.cell.degree > 1:
-            coarse = ContinuousNodes(self._d, fine.cell.degree // 2)
+            coarse = self._nodes_of(fine.cell.degree // 2)
             kept = ~coarse.are_on(sides.open)
             found.append(submatrix(fine.interpolation_from(coarse), free, kept))
             fine, free = coarse, kept

@@ -1,6 +1,7 @@
 """What each side of the mesh is to gravity: a mirror, a period, or open to empty space."""
 
 from collections.abc import Sequence
+from copy import copy
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -87,6 +88,12 @@ class Sides:
         behind = middles[d.connectivity.neighbour, d.connectivity.neighbour_face]
         shifts = (middles[: d.cell_count] - behind)[~on_boundary]
         self.shifts = np.vstack(d.comm.allgather(shifts[np.abs(shifts).max(axis=1) > self.noise]))
+
+    def on(self, leaves: Discretisation) -> "Sides":
+        """With the masks of parts of its cells."""
+        sides = copy(self)
+        sides.open, sides.passable = leaves.on_faces(self.open), leaves.on_faces(self.passable)
+        return sides
 
     def images(self, points: np.ndarray) -> list[np.ndarray]:
         """Some points, and all their reflections."""

@@ -1,7 +1,7 @@
 """Self-gravity as a source: ``(0, ρg, 0, ρv·g)``, with a g that is found once a step."""
 
 from collections.abc import Mapping, Sequence
-from math import inf, pi, sqrt
+from math import inf
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,24 +10,21 @@ from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
 from firedrake_mhd.backends.fused import FusedBackend
-from firedrake_mhd.backends.launcher import Launcher, StageCall
-from firedrake_mhd.discretisation.records import Stage
+from firedrake_mhd.backends.launcher import Launcher
+from firedrake_mhd.meshes.forest.leaves import Leaves
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.physics.equations import State, pad
 from firedrake_mhd.runtime.parallel import raise_anywhere
 from firedrake_mhd.stage.additions import Additions, Variant
+from firedrake_mhd.terms.base import Term
 from firedrake_mhd.terms.self_gravity import work
+from firedrake_mhd.terms.self_gravity.launcher import LeafLauncher, PoissonLauncher
 from firedrake_mhd.terms.self_gravity.poisson import Poisson
 from firedrake_mhd.terms.self_gravity.sides import Sides
 from firedrake_mhd.terms.self_gravity.warm_start import MEMORY
 from firedrake_mhd.terms.sources.base import Setting, SourceModel, SourceTerm
-from firedrake_mhd.terms.sources.budget import BudgetLauncher
 from firedrake_mhd.terms.sources.gravity import Gravity
-from firedrake_mhd.terms.sources.term import SourceLauncher
-from firedrake_mhd.terms.well_balancing.residuals import EQUILIBRIUM
 
-#: The most that a step spans of 1/√(4πGρ). A rate of growth then errs by under 0.05%.
-FREE_FALL = 0.1
 #: Beyond this order, the series' powers would overflow.
 HIGHEST_ORDER = 64
 
@@ -77,22 +74,35 @@ class SelfGravity(SourceModel):
         self.mirrors = None if mirrors is None else tuple(sorted(set(mirrors), key=str))
 
     def term(self, setting: Setting) -> SourceTerm:
-        comm, own = setting.discretisation.comm, (self.G, self.mirrors, self.multipoles)
+        comm, own = setting.discretisation.comm, _arguments(self)
         message = "SelfGravity's arguments must be the same on every rank"
         raise_anywhere(comm, None if own == comm.bcast(own) else message)
         return SelfGravityTerm(self, setting)
+
+
+def _arguments(model: SelfGravity) -> tuple:
+    mirrors = model.mirrors and tuple(m if isinstance(m, str) else int(m) for m in model.mirrors)
+    return model.G, mirrors, model.multipoles and int(model.multipoles)
 
 
 class SelfGravityTerm(SourceTerm):
     """It holds over a step the g of the density that is predicted for the step's middle.
 
     That is of second order in time, as a leapfrog is, and depends on no earlier step.
+
+    Attributes
+    ----------
+    arguments
+        Those of its `SelfGravity`, as plain data.
+    poisson
+        That of the user's mesh.
     """
 
     is_approximate = True
 
     def __init__(self, model: SelfGravity, setting: Setting) -> None:
         self.G, self.place, self._d = model.G, setting.place, (d := setting.discretisation)
+        self.arguments = _arguments(model)
         self.poisson = Poisson(d, Sides(d, setting.boundaries, model.mirrors), model.multipoles)
         self.acceleration = Function(nodal_space(d.mesh, d.degree, d.cell.dimension))
         self.changing, self._potential = (self.acceleration,), Function(self.poisson.nodes.space)
@@ -114,7 +124,9 @@ class SelfGravityTerm(SourceTerm):
         return work.ADDITIONS
 
     def launcher(self, backend: FusedBackend) -> Launcher:
-        return _PoissonLauncher(self, backend)
+        if isinstance(d := backend.problem.discretisation, Leaves):
+            return LeafLauncher(self, backend, d)
+        return PoissonLauncher(self, backend, self.poisson)
 
     def follow(self, u: Function, t: float) -> None:
         self.take(self.poisson.nodes.in_cells(self.G * self._solve(u)))
@@ -144,59 +156,9 @@ class SelfGravityTerm(SourceTerm):
         return self.poisson.nodes.from_cells(np.hstack(parts))
 
     def _solve(self, u: Function) -> np.ndarray:
-        density, poisson = u.dat.data_ro[self._d.dofs[: self._d.cell_count], 0], self.poisson
-        return poisson.solve(poisson.nodes.summed(poisson.transfer.masses(density)))
+        return self.poisson.of_density(u.dat.data_ro[self._d.dofs[: self._d.cell_count], 0])
 
 
-class _PoissonLauncher(BudgetLauncher):
-    def __init__(self, term: SelfGravityTerm, backend: FusedBackend) -> None:
-        super().__init__(backend, work.WORK, term.place)
-        self._term, self._backend, self._d = term, backend, (d := backend.problem.discretisation)
-        layout, self._latest = backend.layout, 0
-        cells, nodes = np.arange(d.cell_count)[:, None], np.arange(d.cell.node_count)
-        self._density = layout.node_addresses(cells, nodes).astype(np.intp)
-        offsets = layout.lanes * (1 + np.arange(d.cell.dimension))
-        self._momentum = self._density[:, None] + offsets[:, None]
-        self._steady_inflow: np.ndarray | None = None
-        backend.add_nodal_buffer(work.POTENTIAL, 1)
-
-    def start(self, flux: Any) -> None:
-        # An equilibrium's density stays, whatever error the divergence of its flow has.
-        if EQUILIBRIUM in self._backend.buffers:
-            d, steady = self._d, self._backend.read_nodal(EQUILIBRIUM)
-            momentum = steady[:, :, 1 : 1 + d.cell.dimension].swapaxes(1, 2)
-            if momentum.any():
-                self._steady_inflow = self._term.poisson.transfer.inflow(momentum.copy())
-
-    def survey(self, register: int) -> None:
-        self._latest = register
-
-    def begin_stage(self, call: StageCall) -> None:
-        self._latest = call.target
-        if not call.values[Stage.FIRST]:
-            return
-        term, poisson, register = self._term, self._term.poisson, self._read(call.start)
-        masses = poisson.transfer.inflow(register.take(self._momentum))
-        if self._steady_inflow is not None:
-            masses -= self._steady_inflow
-        masses *= call.values[Stage.WHOLE_STEP] / 2
-        masses += poisson.transfer.masses(register.take(self._density))
-        solution = poisson.solve(poisson.nodes.summed(masses), in_step=True)
-        self._hand_over(poisson.nodes.in_cells(term.G * solution))
-
-    def longest_step(self) -> float:
-        densest = self._read(self._latest).take(self._density).max(initial=0)
-        return FREE_FALL / sqrt(4 * pi * self._term.G * densest) if 0 < densest < inf else inf
-
-    def _hand_over(self, potential: np.ndarray) -> None:
-        """Only the weak forms need g in its ``Function``, which costs two more copies."""
-        backend, layout, device = self._backend, self._backend.layout, self._backend.device
-        if backend.assembles:
-            self._term.take(potential)
-        if backend.problem.captures_shocks:
-            device.refill(backend.buffers, work.POTENTIAL, potential[layout.cells])
-        pull = self._term.poisson.transfer.acceleration(potential)
-        SourceLauncher.of(backend).refill(self._term.acceleration, pull.swapaxes(1, 2))
-
-    def _read(self, register: int) -> np.ndarray:
-        return self._backend.device.read(self._backend.registers[register])
+def self_gravity_among(terms: Sequence[Term]) -> SelfGravityTerm | None:
+    """A run has one at most."""
+    return next((term for term in terms if isinstance(term, SelfGravityTerm)), None)

@@ -37,6 +37,8 @@ class SourceTerm(Term):
         Whether it is defined only by the solver's own steps, and has no rate outside them.
     is_approximate
         Whether its force is found on the mesh, with an error that an equilibrium is to cancel.
+    is_balanced
+        With refinement: whether an equilibrium cancels such a force anew on each forest.
     changing
         Any ``Function``s in its rate that its launcher changes. That must then call
         `SourceLauncher.refill`.
@@ -45,6 +47,7 @@ class SourceTerm(Term):
     is_explicit: ClassVar[bool] = True
     needs_steps: ClassVar[bool] = False
     is_approximate: ClassVar[bool] = False
+    is_balanced = False
     changing: tuple[Function, ...] = ()
 
     @abstractmethod

@@ -13,6 +13,7 @@ from ufl import as_vector, zero
 
 from firedrake_mhd.backends.fused import FusedBackend
 from firedrake_mhd.backends.launcher import Launcher, StageCall
+from firedrake_mhd.codegen.substitution import substitute
 from firedrake_mhd.discretisation.records import Report
 from firedrake_mhd.meshes.cores import core_weights
 from firedrake_mhd.meshes.discretisation import Discretisation
@@ -90,7 +91,11 @@ class WellBalancing(Term):
         d, equilibrium = self._discretisation, self.equilibrium
         rate = zero(COMPONENTS) if equilibrium.exact_rate is None else -equilibrium.exact_rate
         if sources:
-            rate += as_vector(list(sources.accounted(equilibrium.state))[:COMPONENTS])
+            for term in sources.terms:
+                term.is_balanced = term.is_approximate
+            off = {f: zero(f.ufl_shape) for t in sources.terms if t.is_balanced for f in t.changing}
+            accounted = as_vector(list(sources.accounted(equilibrium.state))[:COMPONENTS])
+            rate += substitute(accounted, off.get) if off else accounted
         self.cancelled = {SOURCES: d.interpolate(rate, d.space)}
 
     def partial_rates(self, problem: Problem, name: str) -> Function:
@@ -182,6 +187,9 @@ class _ResidualLauncher(Launcher):
         for name, function in (self._term.cancelled or {}).items():
             others = problem.equations.size - len(function)
             values = np.pad(d.values_of(function), [(0, 0), (0, 0), (0, others)])
+            if name == SOURCES:
+                rates = (launcher.balanced_rate() for launcher in self._backend.launchers)
+                values = sum((rate for rate in rates if rate is not None), values)
             if name in self._term.rates:
                 self._backend.write_nodal(residual_name(name), values)
                 continue
