@@ -26,6 +26,8 @@ from firedrake_mhd.runtime.arguments import require_arguments
 
 #: An offset of this size is a shock rather than a wave, and is only half split into waves.
 NONLINEAR = 0.3
+#: The Alfvén speed across an open side is at most so many fast speeds of the gas on either side.
+FASTEST = 2
 
 
 class BoundaryState(State):
@@ -155,7 +157,10 @@ class Outflow(BoundaryCondition):
         # Seen from halfway, even a shock is one wave, to 1% while the gas behind it is subsonic.
         entering = waves.entering(offset, waves.moved_by(offset / 2))
         linear = 1 / (1 + (waves.squared_size(entering) / NONLINEAR**2) ** 2)
-        return waves.moved_by(linear * entering + (1 - linear) * offset)
+        # A ghost keeps the B·n of gas that leaves, which in a far thinner gas would set the step.
+        fastest = max_value(inner.fast_speed(normal), inner.far_field.fast_speed(normal))
+        least_density = (dot(inner.magnetic_field, normal) / (FASTEST * fastest)) ** 2
+        return waves.moved_by(linear * entering + (1 - linear) * offset, least_density)
 
 
 class Reflecting(BoundaryCondition):

@@ -39,14 +39,16 @@ class Waves:
             ln(other.pressure / state.pressure),
         )
 
-    def moved_by(self, offset: Expr) -> State:
-        """The state, with an offset."""
+    def moved_by(self, offset: Expr, least_density: Expr | None = None) -> State:
+        """The state, with an offset. Its own gas makes up for any lack of density."""
         state, (density, velocity, field, pressure) = self._state, _parts(offset)
+        density, pressure = state.density * exp(density), state.pressure * exp(pressure)
+        if least_density is not None:
+            added = max_value(least_density - density, 0)
+            density, velocity = density + added, (1 - added / (density + added)) * velocity
+            pressure += added * state.pressure * state.specific_volume
         return state.with_primitives(
-            state.density * exp(density),
-            state.velocity + velocity,
-            state.magnetic_field + field,
-            state.pressure * exp(pressure),
+            density, state.velocity + velocity, state.magnetic_field + field, pressure
         )
 
     def squared_size(self, offset: Expr) -> Expr:

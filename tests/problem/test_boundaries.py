@@ -130,6 +130,21 @@ def test_a_shock_leaves_the_state_behind_it(ratio, cell):
     assert total(solver, solver.pressure) == pytest.approx(ratio, rel=0.01)
 
 
+def test_a_thin_gas_outside_does_not_set_the_step():
+    """Dense gas leaves along its field, by sides that hold a gas with a millionth of its ρ."""
+
+    def first_step(sides):
+        thin = Primitive(density=1e-6, pressure=1e-6, magnetic_field=(1e-3, 0))
+        solver = MHDSolver(
+            box("triangle", 4, periodic="" if sides else "xy"), thin, boundaries=sides
+        )
+        solver.step()
+        solver.state.interpolate(fd.Constant([1, 0.1, 0, 0, 1, 0, 0, 2]))
+        return solver.step()
+
+    assert first_step(OPEN) > first_step({}) / 5
+
+
 def tube(x, y):
     left = fd.conditional(x < 0.5, 1, 0)
     return Primitive(
