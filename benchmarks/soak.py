@@ -5,6 +5,7 @@ Density and pressure ratios go up to 1e8, Mach numbers up to 100, and β down to
 
 import argparse
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -38,6 +39,10 @@ REFINED_GRIDS = [
     ("quadrilateral", 5, 1, 3),
     ("hexahedron", 3, 2, 1),
     ("quadrilateral", 4, 4, 2),
+    ("triangle", 3, 2, 2),
+    ("triangle", 3, 3, 2),
+    ("tetrahedron", 3, 2, 1),
+    ("triangle", 4, 1, 2),
 ]
 #: One problem in so many has open sides. It has no factor in common with the number of grids.
 OPEN_EVERY = 8
@@ -119,7 +124,7 @@ def solve(
     return Outcome(seed, solver.statistics.steps, solver.statistics.rejected_steps, error)
 
 
-def soak(seeds: range, *, isothermal: bool = False, refined: bool = False) -> list[Outcome]:
+def soak(seeds: Iterable[int], *, isothermal: bool = False, refined: bool = False) -> list[Outcome]:
     """Solve the problems of some seeds."""
     outcomes = []
     for seed in seeds:

@@ -12,6 +12,7 @@ from firedrake_mhd import (
     Outflow,
     Primitive,
     Refinement,
+    SelfGravity,
     Viscosity,
     Wall,
 )
@@ -63,8 +64,10 @@ def blast(mesh, pressure=10.0, size=0.1):
     return Primitive(density=1, pressure=0.2 + hot, magnetic_field=field)
 
 
-def blast_solver(cells=8, levels=2, comm=MPI.COMM_WORLD, backend="cpu", **settings):
-    mesh = box("quadrilateral", cells, comm=comm)
+def blast_solver(
+    cells=8, levels=2, comm=MPI.COMM_WORLD, backend="cpu", cell="quadrilateral", **settings
+):
+    mesh = box(cell, cells, comm=comm)
     refinement = Refinement(levels, **settings)
     return MHDSolver(mesh, blast(mesh), degree=2, refinement=refinement, backend=backend)
 
@@ -102,6 +105,17 @@ def code_of_atmosphere():
         "sources": [Gravity((0, -1))],
         "diffusion": [Viscosity(1e-4), Conduction(1e-3)],
     }
+
+
+GRAVITY = {"sources": [SelfGravity(6)]}
+
+
+def clump(comm=MPI.COMM_WORLD, backend="cpu"):
+    """On triangles. It falls in on itself."""
+    mesh = box("triangle", 4, comm=comm)
+    density = 1 + 8 * fd.exp(-((radius(mesh) / 0.15) ** 2))
+    gas = Primitive(density=density, pressure=0.3 * density, magnetic_field=(0.2, 0.2))
+    return MHDSolver(mesh, gas, degree=2, refinement=Refinement(2), backend=backend, **GRAVITY)
 
 
 def leaves(solver):

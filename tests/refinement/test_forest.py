@@ -20,6 +20,8 @@ from firedrake_mhd.meshes.reference import reference_cell
 from firedrake_mhd.meshes.spaces import nodal_space
 from firedrake_mhd.meshes.subdivision import face_of, interpolation, projection
 from firedrake_mhd.outputs.plain_data import packed, unpacked
+from firedrake_mhd.terms.self_gravity.leaf_nodes import LeafNodes
+from firedrake_mhd.terms.self_gravity.nodes import product, stiffness_form
 
 MESHES = {
     "interval": lambda: box("interval", 3),
@@ -104,8 +106,7 @@ def test_the_metric_terms_of_every_leaf_have_no_divergence(name):
 @pytest.mark.parametrize(("dimension", "degree"), [(1, 1), (1, 8), (2, 3), (3, 2)])
 def test_projection_undoes_interpolation(dimension, simplex, degree):
     cell = reference_cell(dimension, simplex, degree)
-    product = projection(cell) @ interpolation(cell)
-    assert np.abs(product - np.eye(len(product))).max() < 1e-13
+    assert np.abs(projection(cell) @ interpolation(cell) - np.eye(cell.node_count)).max() < 1e-13
 
 
 @pytest.mark.parametrize(
@@ -119,6 +120,43 @@ def test_the_mesh_of_the_leaves_has_the_true_volume_and_boundary(name):
     assert fd.assemble(x[0] * fd.ds) == pytest.approx(surface / 2, abs=1e-13)
     with pytest.raises(ValueError, match="dS cannot be used with refinement"):
         fd.assemble(x[0]("+") * fd.dS)
+
+
+def test_a_cubes_tetrahedra_keep_their_shape():
+    leaves = random_leaves("tetrahedra", 5)
+    areas = np.linalg.norm(leaves.geometry.face_vectors(np.arange(leaves.cell_count)), axis=3)
+    totals = areas.sum(axis=(1, 2)) * 4.0**leaves.forest.levels
+    assert totals.max() == pytest.approx(totals[leaves.forest.levels == 0].max(), rel=1e-12)
+
+
+@pytest.mark.parametrize("name", MESHES)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 1000))
+def test_a_potential_is_continuous(name, seed):
+    leaves = random_leaves(name, seed)
+    cell, around, levels = leaves.cell, leaves.connectivity, leaves.forest.levels
+    nodes = LeafNodes(leaves, 2)
+    values = nodes.in_cells(given := np.random.default_rng(seed).normal(size=nodes.count))
+    assert np.array_equal(nodes.from_cells(values), given)
+    jumps = (
+        values[around.neighbour[:, :, None], around.neighbour_nodes] - values[:, cell.face_nodes]
+    )
+    matches = (levels[around.neighbour] == levels[:, None]) | (cell.dimension == 1)
+    assert np.abs(jumps[matches & ~around.on_boundary]).max() < 1e-14
+    if mortars := around.mortars:
+        sides = values[mortars.cells[:, :, None], mortars.nodes(cell)]
+        fine = sides[:, 1:].reshape(len(sides), -1)
+        assert np.abs(fine - sides[:, 0] @ interpolation(face_of(cell)).T).max() < 1e-14
+
+
+@pytest.mark.parametrize("name", ["periodic", "turned cubes", "curved triangles"])
+def test_its_stiffness_is_that_of_the_weak_form(name):
+    (leaves := random_leaves(name, 6)).make_mesh()
+    nodes = LeafNodes(leaves, 2)
+    vectors = np.random.default_rng(0).normal(size=(2, nodes.count))
+    first, second = (leaves.function(nodes.in_cells(each)) for each in vectors)
+    wanted = fd.assemble(stiffness_form(leaves, first.function_space())(first, second))
+    assert vectors[0] @ product(nodes.stiffness(), vectors[1]) == pytest.approx(wanted, rel=1e-11)
 
 
 def test_that_mesh_keeps_the_boundary_ids():

@@ -3,17 +3,28 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from problems.self_gravity import evrard
 from refined import (
+    GRAVITY,
     atmosphere,
     blast,
     blast_solver,
+    clump,
     code_of_atmosphere,
     leaves,
     scrambled,
     whole,
 )
 
-from firedrake_mhd import MHDSolver, Particles, Primitive, Refinement, Reflecting, load_checkpoint
+from firedrake_mhd import (
+    MHDSolver,
+    Particles,
+    Primitive,
+    Refinement,
+    Reflecting,
+    SelfGravity,
+    load_checkpoint,
+)
 from firedrake_mhd.cases.meshes import box
 
 pytestmark = pytest.mark.filterwarnings(
@@ -65,6 +76,22 @@ def test_turned_cells(tmp_path):
 @pytest.mark.parallel(3)
 def test_the_further_terms(tmp_path):
     assert_matches_serial(atmosphere, code_of_atmosphere(), 0.04, tmp_path)
+
+
+@pytest.mark.parallel(3)
+def test_self_gravity_on_triangles(tmp_path):
+    assert_matches_serial(clump, GRAVITY, 0.15, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(3)
+def test_self_gravity_with_open_sides(tmp_path):
+    def cloud(comm):
+        mesh = box("quadrilateral", 4, 0, 2, periodic="", comm=comm)
+        return MHDSolver(mesh, evrard(mesh), degree=2, refinement=Refinement(2), **code)
+
+    code = MIRRORS | {"sources": [SelfGravity(1, mirrors=[1, 3])]}
+    assert_matches_serial(cloud, code, 0.3, tmp_path)
 
 
 @pytest.mark.slow

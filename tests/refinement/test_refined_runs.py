@@ -16,7 +16,6 @@ from firedrake_mhd import (
     Operators,
     Primitive,
     Refinement,
-    SelfGravity,
     from_grid,
     sample_grid,
     sample_points,
@@ -30,7 +29,10 @@ CURVED = {
     "turned squares": lambda: scrambled(2, 2),
     "curved cubes": lambda: bent(box("hexahedron", 3), 0.03, 2),
     "turned cubes": lambda: scrambled(3, 1),
+    "curved triangles": lambda: bent(box("triangle", 4), 0.03, 4),
+    "curved tetrahedra": lambda: bent(box("tetrahedron", 3), 0.02, 2),
 }
+SLOW_SIMPLICES = [pytest.param(name, marks=pytest.mark.slow) for name in list(CURVED)[4:]]
 
 
 def static(mesh, initial, levels, region, degree=2, **settings):
@@ -42,7 +44,7 @@ def density(solver, points=48):
     return sample_grid(solver, "density", points)[-1]
 
 
-@pytest.mark.parametrize("name", CURVED)
+@pytest.mark.parametrize("name", [*list(CURVED)[:4], *SLOW_SIMPLICES])
 def test_a_uniform_flow_stays_uniform(name):
     mesh = CURVED[name]()
     sides = {"on_boundary": Dirichlet(STREAM)} if "turned" in name else {}
@@ -50,10 +52,10 @@ def test_a_uniform_flow_stays_uniform(name):
     before = solver.state.dat.data_ro.copy()
     solver.run(0.03)
     assert len(leaves(solver).connectivity.mortars.cells) > 10
-    assert np.abs(solver.state.dat.data_ro - before).max() < 2e-14
+    assert np.abs(solver.state.dat.data_ro - before).max() < (1e-13 if "tetra" in name else 2e-14)
 
 
-@pytest.mark.parametrize("name", ["curved squares", "curved cubes"])
+@pytest.mark.parametrize("name", ["curved squares", "curved cubes", *SLOW_SIMPLICES])
 def test_a_blast_on_curved_cells_conserves_everything(name):
     mesh = CURVED[name]()
     solver = MHDSolver(mesh, blast(mesh, size=0.15), degree=2, refinement=Refinement(2))
@@ -63,10 +65,11 @@ def test_a_blast_on_curved_cells_conserves_everything(name):
     assert np.abs(totals(solver) - before).max() < 1e-13
 
 
-def test_a_wave_keeps_its_order_across_hanging_faces():
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_a_wave_keeps_its_order_across_hanging_faces(cell):
     errors = []
     for cells in 8, 16:
-        mesh = box("quadrilateral", cells)
+        mesh = box(cell, cells)
         solver = static(mesh, alfven_wave(mesh, 0), 1, ball(mesh, 0.25))
         solver.run(0.5)
         wanted = alfven_wave(solver.mesh, 0.5).magnetic_field
@@ -104,12 +107,24 @@ def test_the_default_indicator_gives_its_answer_on_fewer_cells(uniform):
     assert np.abs(totals(solver) - before).max() < 1e-13
 
 
-def test_a_symmetric_problem_keeps_a_symmetric_mesh():
-    solver = blast_solver()
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_a_symmetric_problem_keeps_a_symmetric_mesh(cell):
+    solver = blast_solver(cell=cell)
+    before = totals(solver)
     for t in 0.05, 0.1, 0.15:
         solver.run(t)
-        centres = {tuple(point) for point in leaves(solver).geometry.centres.round(9)}
-        assert centres == {(y, x) for x, y in centres} == {(1 - x, 1 - y) for x, y in centres}
+        centres = {tuple(point) for point in (leaves(solver).geometry.centres - 0.5).round(9)}
+        assert centres == {(y, x) for x, y in centres} == {(-x, -y) for x, y in centres}
+    assert np.abs(totals(solver) - before).max() < 1e-13
+
+
+def test_a_jump_inside_a_triangle_starts_as_on_the_uniform_mesh():
+    def start(cells, refinement=None):
+        inside = fd.conditional(radius(mesh := box("triangle", cells)) > 0.27, 1, 1e-3)
+        gas = Primitive(density=inside, pressure=inside)
+        return density(MHDSolver(mesh, gas, degree=2, refinement=refinement), 47)
+
+    assert np.abs(start(4, Refinement(2)) - start(16)).max() < 1e-12
 
 
 def test_cells_are_joined_behind_a_feature_that_moves():
@@ -244,7 +259,7 @@ def test_the_published_scheme_runs_on_hanging_faces():
 
 
 def test_random_riemann_problems():
-    assert [each for each in soak(range(1, 29, 14), refined=True) if each.error] == []
+    assert [each for each in soak((1, 23, 29), refined=True) if each.error] == []
 
 
 @pytest.mark.parametrize(
@@ -264,29 +279,29 @@ def test_bad_settings_are_named(arguments, message):
 
 
 @pytest.mark.parametrize(
-    ("cell", "arguments", "message"),
+    ("arguments", "message"),
     [
-        ("triangle", {}, "does not work with triangle cells"),
-        ("quadrilateral", {"degree": 0}, "does not work with degree 0"),
-        ("quadrilateral", {"backend": "assemble"}, 'does not work with backend="assemble"'),
-        ("quadrilateral", {"sources": [SelfGravity(1)]}, "does not work with SelfGravity"),
-        ("quadrilateral", {"refinement": 2}, r"must be Refinement\(levels\)"),
-        ("quadrilateral", {"refinement": Refinement(1, max_cells=8)}, "the mesh has 9 already"),
+        ({"degree": 0}, "does not work with degree 0"),
+        ({"backend": "assemble"}, 'does not work with backend="assemble"'),
+        ({"refinement": 2}, r"must be Refinement\(levels\)"),
+        ({"refinement": Refinement(1, max_cells=8)}, "the mesh has 9 already"),
         (
-            "quadrilateral",
             {"refinement": Refinement(1, indicator=lambda s: None)},
             "value of indicator",
         ),
         (
-            "quadrilateral",
             {"refinement": Refinement(1, indicator=lambda s: fd.ln(-s.density))},
             "indicator of refinement is not finite",
         ),
     ],
 )
-def test_what_does_not_work_is_refused_by_name(cell, arguments, message):
+def test_what_does_not_work_is_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
-        MHDSolver(box(cell, 3), STREAM, **{"degree": 2, "refinement": Refinement(1)} | arguments)
+        MHDSolver(
+            box("quadrilateral", 3),
+            STREAM,
+            **{"degree": 2, "refinement": Refinement(1)} | arguments,
+        )
 
 
 def test_data_that_are_bad_only_on_finer_cells_are_refused():

@@ -115,11 +115,18 @@ def test_regrids_disturb_an_equilibrium_by_its_quadrature_error_alone():
 
 
 @pytest.mark.parametrize(
-    ("degree", "is_curved"),
-    [(2, False), *(pytest.param(*p, marks=pytest.mark.slow) for p in [(1, False), (3, True)])],
+    ("cell", "degree", "is_curved"),
+    [
+        ("quadrilateral", 2, False),
+        *(
+            pytest.param(cell, *rest, marks=pytest.mark.slow)
+            for cell in ("quadrilateral", "triangle")
+            for rest in ((1, False), (3, True))
+        ),
+    ],
 )
-def test_rings_conserve_with_super_steps_and_species(degree, is_curved):
-    mesh = box("quadrilateral", 4, periodic="y")
+def test_rings_conserve_with_super_steps_and_species(cell, degree, is_curved):
+    mesh = box(cell, 4, periodic="y")
     mesh = bent(mesh, 0.03, 2) if is_curved else mesh
     r, z = fd.SpatialCoordinate(mesh)
     inside = fd.conditional((r - 0.15) ** 2 + (z - 0.5) ** 2 < 0.15**2, 1, 0)
@@ -225,8 +232,9 @@ def test_other_terms_give_the_uniform_answer(code):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
-def test_noise_on_hanging_faces_does_not_grow(degree):
-    mesh = box("quadrilateral", 4)
+@pytest.mark.parametrize("cell", ["quadrilateral", "triangle"])
+def test_noise_on_hanging_faces_does_not_grow(cell, degree):
+    mesh = box(cell, 4)
     gas = Primitive(density=1, pressure=1, velocity=(0.5, 0.2), magnetic_field=(1, 0.3, 0.2))
     refinement = Refinement(2, indicator=False, region=ball(mesh, 0.1))
     solver = MHDSolver(mesh, gas, degree=degree, refinement=refinement)

@@ -11,6 +11,7 @@ from support import pressure_of
 
 from firedrake_mhd import Axis, EntropyFilter, Primitive, Reflecting
 from firedrake_mhd.cases.meshes import bent, box
+from firedrake_mhd.meshes.cores import core_weights
 from firedrake_mhd.meshes.discretisation import Discretisation
 from firedrake_mhd.meshes.forest.formulas import Formulas
 from firedrake_mhd.meshes.forest.patch import Patch
@@ -24,6 +25,8 @@ KINDS = {
     "curved": (lambda: bent(box("quadrilateral", 3), 0.05, 2), "cartesian"),
     "cubes": (lambda: box("hexahedron", 3), "cartesian"),
     "rings": (lambda: box("quadrilateral", 3, periodic="y"), "cylindrical"),
+    "triangles": (lambda: bent(box("triangle", 3), 0.03, 2), "cartesian"),
+    "tetrahedra": (lambda: box("tetrahedron", 1, periodic=""), "cartesian"),
 }
 
 
@@ -31,11 +34,15 @@ KINDS = {
 def set_up(kind):
     """The transfer, and the cells of two levels."""
     mesh, coordinates = KINDS[kind][0](), KINDS[kind][1]
-    d, settings = Discretisation(mesh, 3, coordinates, is_base=True), EntropyFilter()
+    d, settings = (
+        Discretisation(mesh, 2 if kind == "tetrahedra" else 3, coordinates, is_base=True),
+        EntropyFilter(),
+    )
     dye = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0)
     gas = Primitive(density=1, pressure=1, tracers={"dye": dye})
     equations = choose_equations(d, 5 / 3, settings)
     sides = {1: Axis(), 2: Reflecting()} if kind == "rings" else {}
+    sides = {"on_boundary": Reflecting()} if kind == "tetrahedra" else sides
     start = initial_start(d, equations, settings, gas, None)
     model = build_model(d, equations, settings, start, boundaries=sides, sources=(), diffusion=())
     roots = Roots(d)
@@ -57,7 +64,22 @@ def rough_state(patch, seed, decades):
     )
     motion = (density * velocity**2 + field**2).sum(axis=2, keepdims=True) / 2
     dye = density * random.integers(2, size=shape)
-    return np.dstack([density, density * velocity, field, 1.5 * sizes() + motion, sizes(), dye])
+    state = np.dstack([density, density * velocity, field, 1.5 * sizes() + motion, sizes(), dye])
+    if patch.roots.base.surface_share:  # as the filter leaves it
+        mean = state.mean(axis=1, keepdims=True)
+        for _ in range(60):
+            hollow = ~is_admissible(cores(patch, state))
+            state[hollow] = (state[hollow] + mean[hollow]) / 2
+    return state
+
+
+def cores(patch, state):
+    d = patch.roots.base
+    return np.einsum("cn,cnv->cv", core_weights(d.cell, patch.masses(), d.surface_share), state)
+
+
+def is_admissible(u, noise=0):
+    return (u[:, 0] > 0) & (pressure_of(u) > 0) & (np.abs(u[:, 9] / u[:, 0] - 0.5) <= 0.5 + noise)
 
 
 def contents(patch, values, families):
@@ -77,6 +99,7 @@ def test_rough_states_stay_admissible_and_keep_their_content(kind, seed, decades
     for quantity in (lambda u: u[..., 0]), pressure_of:
         least = [quantity(u).reshape(families, -1).min(axis=1) for u in (before, after)]
         assert (least[1] > 0.499 * least[0]).all()
+    assert not new.roots.base.surface_share or is_admissible(cores(new, after), 1e-9).all()
     dye = after[..., 9] / after[..., 0]
     round_off = 1e-12 + 1e-15 / after[..., 0]  # the densest nodes' is in the lightest's mass
     assert (np.abs(dye - 0.5) < 0.5 + round_off).all()

@@ -28,23 +28,23 @@ def in_space(
     directions: np.ndarray, radii: np.ndarray, unit: float, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """That of ``−1/|x − y|``, or for directions in (r, z) of its mean round the axis."""
-    z, is_ring = directions[:, -1], directions.shape[1] == 2
-    harmonics, degrees, sectoral = [], [], np.ones(len(z), dtype=complex)
+    (x, y, *_), z, is_ring = directions.T, directions[:, -1].copy(), directions.shape[1] == 2
+    powers = np.cumprod([np.ones(len(z)), *[radii / unit] * order], axis=0)
+    inverses, sectoral = -1 / (powers * radii), np.ones(len(z), dtype=complex)
+    inner, outer = np.empty((2, (order + 1) ** (1 if is_ring else 2), len(z)))
+    rows = iter(range(len(inner)))
     # Schmidt's semi-normalised harmonics, by recurrence in the degree n at each order m.
     for m in range(1 if is_ring else order + 1):
         if m:
-            factor = np.sqrt(1 - 0.5 / m) if m > 1 else 1
-            sectoral = factor * sectoral * (directions[:, 0] + 1j * directions[:, 1])
-        before, legendre = np.zeros(len(z)), np.ones(len(z))
-        for n in range(m, order + 1):
-            for part in (sectoral.real, sectoral.imag)[: 2 if m else 1]:
-                harmonics.append(legendre * part)
-                degrees.append(n)
-            following = (2 * n + 1) * z * legendre - np.sqrt(n**2 - m**2) * before
-            before, legendre = legendre, following / np.sqrt((n + 1) ** 2 - m**2)
-    angular = np.column_stack(harmonics)
-    powers = ((radii[:, None] / unit) ** np.arange(order + 1))[:, degrees]
-    return angular * powers, -angular / (powers * radii[:, None])
+            sectoral *= (np.sqrt(1 - 0.5 / m) if m > 1 else 1) * (x + 1j * y)
+        for part in (sectoral.real, sectoral.imag)[: 2 if m else 1]:
+            before, harmonic = 0, part.copy()
+            for n, row in zip(range(m, order + 1), rows, strict=False):
+                np.multiply(harmonic, powers[n], out=inner[row])
+                np.multiply(harmonic, inverses[n], out=outer[row])
+                following = (2 * n + 1) * z * harmonic - np.sqrt(n**2 - m**2) * before
+                before, harmonic = harmonic, following / np.sqrt((n + 1) ** 2 - m**2)
+    return inner.T, outer.T
 
 
 def of_sheet(wavenumbers: np.ndarray, heights: np.ndarray, level: float) -> np.ndarray:

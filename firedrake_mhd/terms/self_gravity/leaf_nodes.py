@@ -37,12 +37,11 @@ class LeafNodes(ContinuousNodes):
     def interpolation_from(self, coarse: ContinuousNodes) -> Any:
         assert isinstance(coarse, LeafNodes)
         (cells, nodes), size = self._homes, coarse.cell.node_count
-        values, columns = (
-            coarse.cell.lagrange(self.cell.nodes)[nodes],
-            size * cells[:, None] + range(size),
-        )
-        rows = values.ravel(), columns.ravel(), size * np.arange(self.count + 1)
-        in_cells = csr_array(rows, shape=(self.count, size * self._d.cell_count))
+        basis = coarse.cell.lagrange(self.cell.nodes)
+        rows = csr_array(basis * (np.abs(basis) > NOISE))[nodes]
+        columns = rows.indices + size * cells.repeat(np.diff(rows.indptr))
+        shape = self.count, size * self._d.cell_count
+        in_cells = csr_array((rows.data, columns, rows.indptr), shape=shape)
         return self._distributed(in_cells @ coarse._rows, coarse.count)  # noqa: SLF001
 
     def stiffness(self) -> Any:

@@ -16,6 +16,8 @@ THICKNESS, MOST_SHELLS = 1 / 256, 512
 CORE = 1e-3
 #: The centre is rounded to one of so many places across the mesh, so that its tables last.
 PLACES = 17
+#: So many sources are tabulated at once, which fit the cache.
+BLOCK = 2048
 
 
 class Multipoles:
@@ -98,7 +100,9 @@ class Multipoles:
         for side, edges in enumerate((above, above - 1)):
             chosen = np.flatnonzero((edges >= 0) & (edges < count))
             chosen = chosen[np.argsort(edges[chosen], kind="stable")]
-            self._shells.append(_Shells(chosen, edges[chosen], count, terms(sources[chosen])[side]))
+            blocks = np.array_split(sources[chosen], 1 + len(chosen) // BLOCK)
+            table = np.vstack([np.ascontiguousarray(terms(block)[side]) for block in blocks])
+            self._shells.append(_Shells(chosen, edges[chosen], count, table))
         self._centre = centre
 
     def _terms(self, points: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +118,7 @@ class _Shells:
     def __init__(
         self, chosen: np.ndarray, edges: np.ndarray, count: int, terms: np.ndarray
     ) -> None:
-        self._chosen, self._terms = chosen, np.ascontiguousarray(terms)
+        self._chosen, self._terms = chosen, terms
         rows = np.ones(len(edges)), np.arange(len(edges)), np.searchsorted(edges, range(count + 1))
         self._masses = csr_array(rows, shape=(count, len(edges)))
 
