@@ -1,6 +1,6 @@
 """Self-gravitating gas with exact solutions, and collapses that must keep their energy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -11,9 +11,11 @@ from ufl.core.expr import Expr
 from firedrake_mhd import (
     Axis,
     EntropyFilter,
+    Isothermal,
     MHDSolver,
     Outflow,
     Primitive,
+    Refinement,
     Reflecting,
     SelfGravity,
 )
@@ -201,3 +203,32 @@ def errors_of_moving_polytrope(cells: int, **settings: Any) -> np.ndarray:
     solver.run(1, progress=False)
     moved = total(solver, abs(solver.density - last.density)) / total(solver, solver.density)
     return np.append(np.divide([total(solver, each) for each in kept], before) - 1, moved)
+
+
+def runaway_collapse(densities: Sequence[float], max_cells: int) -> np.ndarray:
+    """An isothermal cloud in r–z. Each row is ``ρ, t, cells, level`` as its centre passes a ρ.
+
+    In the limit of Larson (1969) and Penston (1969), 4πGρ(t₀ − t)² is 1.667 there.
+    """
+    mesh = box("quadrilateral", 8, 0, 2, periodic="")
+    solver = MHDSolver(
+        mesh,
+        Primitive(density=3 * (1 + (distance_from(mesh) / 0.7) ** 2) ** -1.5),
+        eos=Isothermal(0.7),
+        coordinates="cylindrical",
+        boundaries={1: Axis(), 3: Reflecting(), (2, 4): Outflow()},
+        sources=[SelfGravity(1)],
+        refinement=Refinement(12, max_cells=max_cells),
+    )
+    stepper, rows = solver.live_state.stepper, []
+    for density in densities:
+        while (central := stepper.backend.store_rows()[0, 0]) < density:
+            stepper.step()
+        forest = stepper.backend.problem.discretisation.forest
+        rows.append((central, stepper.t, len(forest), forest.levels.max()))
+    return np.array(rows)
+
+
+def larson_penston_numbers(rows: np.ndarray) -> np.ndarray:
+    """That product between each two rows, which needs no t₀."""
+    return (np.diff(rows[:, 1]) / np.diff((4 * np.pi * rows[:, 0]) ** -0.5)) ** 2

@@ -46,13 +46,17 @@ JEANS = Thresholds(1, 0.4)
 
 
 def next_levels(
-    forest: Forest, measures: Measures, in_region: np.ndarray, deepest: int, factor: float = 1
+    forest: Forest,
+    measures: Measures,
+    in_region: np.ndarray,
+    deepest: int,
+    factors: tuple[float, float] = (1, 1),
 ) -> np.ndarray:
     """A cell needs the level at which it is not rough, and so do the cells beside it."""
-    pairs = zip(measures, (Thresholds.of(forest, measures.roughness, deepest), JEANS), strict=True)
+    thresholds = Thresholds.of(forest, measures.roughness, deepest), JEANS
     own = [
         (forest.levels + (size > factor * rough)) * (size > factor * calm)
-        for size, (rough, calm) in pairs
+        for size, (rough, calm), factor in zip(measures, thresholds, factors, strict=True)
     ]
     needed = forest.greatest_nearby(np.maximum(*own))
     return forest.balanced(np.where(in_region, deepest, np.minimum(needed, deepest)))
@@ -63,15 +67,19 @@ def levels_within(
 ) -> np.ndarray:
     """Those of the least thresholds that leave at `most` so many cells.
 
-    Equally rough cells fare alike, which keeps a symmetry.
+    Equally rough cells fare alike, which keeps a symmetry. The Jeans length is given up last.
     """
+    calm = Thresholds.of(forest, measures.roughness, deepest).calm, JEANS.calm
+    smooth, stable = (
+        ceil(log(max(size.max() / each, 1), RAISE))
+        for size, each in zip(measures, calm, strict=True)
+    )
 
     def raised(power: int) -> np.ndarray:
-        return next_levels(forest, measures, in_region, deepest, RAISE**power)
+        factors = RAISE**power, RAISE ** max(power - smooth, 0)
+        return next_levels(forest, measures, in_region, deepest, factors)
 
-    calm = Thresholds.of(forest, measures.roughness, deepest).calm
-    excess = max(measures.roughness.max() / calm, measures.jeans.max() / JEANS.calm, 1)
-    too_low, enough = 0, ceil(log(excess, RAISE))
+    too_low, enough = 0, smooth + stable
     if forest.count_at(levels := raised(enough)) > most:  # the region alone is too large
         return forest.balanced(np.minimum(levels, forest.levels))
     while enough - too_low > 1:

@@ -16,7 +16,7 @@ from firedrake_mhd.meshes.forest.trees import Forest, levels_of
 from firedrake_mhd.problem import Problem
 from firedrake_mhd.problem.expressions import one_sided
 from firedrake_mhd.problem.own_flux import constants_of
-from firedrake_mhd.refinement.marking import levels_within, next_levels
+from firedrake_mhd.refinement.marking import JEANS, levels_within, next_levels
 from firedrake_mhd.refinement.migration import migrated
 from firedrake_mhd.refinement.roughness import Measures, Roughness
 from firedrake_mhd.refinement.settings import Refinement
@@ -28,6 +28,8 @@ from firedrake_mhd.terms.self_gravity.term import self_gravity_among
 #: The cells that the fastest wave may cross between two regrids, were it as fast along all axes.
 #: A front has one or two fine cells ahead of its foot. Beyond 2, a hypersonic one outruns them.
 CROSSED = 1.8
+#: In so many steps of a free fall, the Jeans length can halve.
+FALLING_STEPS = 6
 #: Initial data and regions are first sampled at up to so many nodes, so that a feature which lies
 #: between those of the user's mesh is found.
 SAMPLED_NODES = 2**18
@@ -83,6 +85,17 @@ class Marker:
         most = min(SAMPLED_NODES // roots.cell.node_count, settings.max_cells or np.inf)
         counts = (roots.count << (roots.cell.dimension * n) for n in range(1, settings.levels + 1))
         return Forest.uniform(roots, sum(count <= most for count in counts))
+
+    def is_outrun(self, backend: FusedBackend) -> bool:
+        """Whether a cell that could be halved does not resolve the Jeans length."""
+        if not (self._roughness and self._roughness.G):
+            return False
+        leaves = leaves_of(backend)
+        is_coarse = leaves.forest.levels[leaves.owned] < self.settings.levels
+        return (
+            leaves.comm.allreduce((self._roughness(backend).jeans[is_coarse] > JEANS.rough).sum())
+            > 0
+        )
 
     def __call__(self, backend: FusedBackend) -> Forest | None:
         """For the accepted state, or ``None`` if the present one is right."""
@@ -142,7 +155,9 @@ class Regridder:
     def __call__(self) -> None:
         """Before the first step, user code may have written data that need several levels."""
         steps = self._stepper.statistics.steps
-        if steps % self.interval == 0:
+        if steps % self.interval == 0 or (
+            steps % FALLING_STEPS == 0 and self.marker.is_outrun(self._stepper.backend)
+        ):
             for _ in range(1 if steps else self.marker.settings.levels):
                 if (forest := self.marker(self._stepper.backend)) is None:
                     break

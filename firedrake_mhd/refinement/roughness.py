@@ -115,7 +115,7 @@ class Roughness:
     def __init__(
         self, problem: Problem, indicator: Callable[[State], Expr] | None, G: float
     ) -> None:
-        self._rule, self._width, self._G = None, 1, G
+        self._rule, self._width, self.G = None, 1, 0.0 if indicator else G
         if indicator is None:
             return
 
@@ -135,9 +135,9 @@ class Roughness:
         if rule is None:
             rows = backend.apply(backend.scheme.over_cells(flow_roughness))
             squares, softness = layout.unpack_rows(rows[:, :2]).T
-            jeans = np.sqrt(self._G / np.pi * softness)  # one over that length
+            jeans = np.sqrt(self.G / np.pi * softness)  # one over that length
             return Measures(
-                np.sqrt(squares), jeans * JEANS_NODES * _spacings(d) if self._G else jeans
+                np.sqrt(squares), jeans * JEANS_NODES * _spacings(d) if self.G else jeans
             )
         backend.buffers |= rule.constants
         if rule.field_count:
