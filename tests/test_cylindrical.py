@@ -149,11 +149,13 @@ def test_a_torque_changes_the_angular_momentum_by_its_integral():
 
 # Exact solutions
 
+QUICK_ORDERS = (SoundPulse, QUADS, 2), (TorsionalWave, QUADS, 1)
+
 
 @pytest.mark.parametrize(
     ("kind", "cell", "degree"),
     [
-        pytest.param(kind, cell, p, marks=[] if (kind, cell, p) == (SoundPulse, QUADS, 2) else slow)
+        pytest.param(kind, cell, p, marks=[] if (kind, cell, p) in QUICK_ORDERS else slow)
         for kind in (SoundPulse, BennettPinch, TorsionalWave)
         for cell in (QUADS, TRIANGLES, *["interval"] * (kind is BennettPinch))
         for p in (1, 2, 3)

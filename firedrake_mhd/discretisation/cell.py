@@ -296,8 +296,14 @@ class Cell:
         return total
 
     def node_share(self, n: Scalar) -> Expr | float:
-        """The nodes of a simplex count alike, since some have weights that are not positive."""
-        return 1 / self.nodes if self.reference.simplex else self.geometry.weight(n)
+        """The nodes of a simplex count alike, since some have weights that are not positive.
+
+        So do those of a linear ring, whose weights beside the axis see nothing vary along r.
+        """
+        is_linear_ring = self.geometry.is_axisymmetric and self.reference.degree == 1
+        return (
+            1 / self.nodes if self.reference.simplex or is_linear_ring else self.geometry.weight(n)
+        )
 
     def _size(
         self,
