@@ -5,6 +5,9 @@ import os
 import subprocess
 import sys
 import time
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +15,9 @@ import pages
 from matplotlib.figure import Figure
 from mpi4py import MPI
 from pages import check, picture, table
-from problems.localised import CurrentSheet, SmallBlast, SmallBlast3D, alfven_wave
+from problems import localised
+from problems.localised import SmallBlast, alfven_wave
+from problems.self_gravity import energies, larson_penston_numbers, runaway_collapse
 from soak import soak
 
 from firedrake_mhd import MHDSolver, Refinement, plot
@@ -23,6 +28,7 @@ from firedrake_mhd.cases.meshes import bent, box
 
 #: The runs of a comparison take so many turns, since a shared machine's speed drifts.
 TURNS = 40
+COMPARED = "Problem", "Cells", "Times faster", "Regrids", "Difference"
 
 
 class TimedRun:
@@ -58,7 +64,7 @@ class TimedRun:
         return 1 - interval * rounds[:, 2:].mean(axis=1).sum() / rounds.sum()
 
 
-def in_turns(runs: list[TimedRun], t_end: float) -> list[float]:
+def in_turns(runs: Sequence[TimedRun], t_end: float) -> list[float]:
     """Each run's time."""
     for t in np.linspace(0, t_end, TURNS + 1)[1:]:
         for run in runs:
@@ -76,50 +82,82 @@ def _totals(solver: MHDSolver) -> np.ndarray:
     return totals - [0, 0, solver.statistics.dual_energy_error]
 
 
-def gains() -> str:
-    """Against the uniform mesh of the finest level."""
-    rows, figure = [], Figure(figsize=(15, 4.4), layout="constrained")
-    problems = [
-        ("Small blast", SmallBlast(), 16, 3),
-        ("Rotor", get_case("rotor"), 16, 3),
-        ("Current sheet", CurrentSheet(), 16, 3),
-        ("Blast in 3D", SmallBlast3D(), 8, 2),
-    ]
-    for (name, case, cells, levels), ax in zip(
-        problems, [*figure.subplots(1, 3), None], strict=True
-    ):
+class Comparison:
+    """A refined run beside the uniform one of its finest level, both at their end."""
+
+    def __init__(self, name: str, case: Case, cells: int, levels: int, kept: Callable) -> None:
         finest = cells << levels
         # These also compile any kernel that is needed only late in a run.
         (half := case.solver(finest // 2)).run(case.t_end, progress=False)
         case.solver(cells, refinement=Refinement(levels)).run(case.t_end, progress=False)
-        uniform, refined = TimedRun(case, finest), TimedRun(case, cells, levels)
-        before, dimension = _totals(refined.solver), refined.solver.mesh.geometric_dimension
-        seconds = in_turns([uniform, refined], case.t_end)
-        for run in uniform, refined:
-            run.solver.run(case.t_end, progress=False)
-        wanted, *others = (
-            mean_density(s, (finest,) * dimension) for s in (uniform.solver, refined.solver, half)
-        )
+        runs = uniform, refined = TimedRun(case, finest), TimedRun(case, cells, levels)
+        self.solvers, dimension = [run.solver for run in runs], half.mesh.geometric_dimension
+        before, seconds = [kept(each) for each in self.solvers], in_turns(runs, case.t_end)
+        for solver in self.solvers:
+            solver.run(case.t_end, progress=False)
+        self.drifts = [
+            np.abs(kept(solver) - first).max() / np.abs(first).max()
+            for solver, first in zip(self.solvers, before, strict=True)
+        ]
+        wanted, *others = (mean_density(s, (finest,) * dimension) for s in (*self.solvers, half))
         own, of_half = (np.abs(each - wanted).mean() for each in others)
-        gain, share = seconds[0] / seconds[1], refined.regrid_share()
-        divergence = _divergence(refined.solver) / _divergence(uniform.solver)
-        drift = np.abs(_totals(refined.solver) - before).max() / before.max()
-        power = "²³"[dimension - 2]
+        gain, share, power = seconds[0] / seconds[1], refined.regrid_share(), "²³"[dimension - 2]
+        self.row = [
+            f"{name}, {cells}{power} to {finest}{power}",
+            f"{np.mean(refined.cells) / uniform.cells[0]:.0%}",
+            f"{gain:.1f}" + check(gain >= 4 or name != "Small blast", f"gain on {name}"),
+            f"{share:.0%}" + check(share < 0.2, f"regrids' share on {name}"),
+            f"{own / of_half:.2g}" + check(own < of_half / 4, f"difference on {name}"),
+        ]
+
+
+def gains() -> str:
+    """Against the uniform mesh of the finest level."""
+    rows, figure = [], Figure(figsize=(15, 4.4), layout="constrained")
+    problems = [
+        ("Small blast", localised.SmallBlast(), 16, 3),
+        ("Rotor", get_case("rotor"), 16, 3),
+        ("Current sheet", localised.CurrentSheet(), 16, 3),
+        ("Blast in 3D", localised.SmallBlast3D(), 8, 2),
+        ("Small blast on triangles", localised.SmallBlastOnTriangles(), 12, 3),
+        ("Blast on tetrahedra", localised.SmallBlastOnTetrahedra(), 5, 2),
+    ]
+    for problem, ax in zip_longest(problems, figure.subplots(1, 3)):
+        found, name = Comparison(*problem, _totals), problem[0]
+        (uniform, refined), drift = found.solvers, found.drifts[1]
+        divergence = _divergence(refined) / _divergence(uniform)
         rows.append(
             [
-                f"{name}, {cells}{power} to {finest}{power}",
-                f"{np.mean(refined.cells) / finest**dimension:.0%}",
-                f"{gain:.1f}" + check(gain >= 4 or name != "Small blast", f"gain on {name}"),
-                f"{share:.0%}" + check(share < 0.2, f"regrids' share on {name}"),
-                f"{own / of_half:.2g}" + check(own < of_half / 4, f"difference on {name}"),
+                *found.row,
                 f"{divergence:.2f}" + check(divergence <= 2, f"∇·B on {name}"),
                 f"{drift:.0e}" + check(drift < 1e-11, f"conservation on {name}"),
             ]
         )
         if ax:
-            plot(refined.solver, "density", edges=True, title=name, ax=ax)
-    header = ["Problem", "Cells", "Times faster", "Regrids", "Difference", "∇·B", "Drift"]
+            plot(refined, "density", edges=True, title=name, ax=ax)
+    header = [*COMPARED, "∇·B", "Drift"]
     return f"{table(header, rows)}\n\n{picture(figure, 'refinement', 'Density and cells')}"
+
+
+def cold_sphere() -> str:
+    """The same with self-gravity."""
+    found = Comparison("Cold sphere", localised.ColdSphere(), 12, 3, lambda s: energies(s).sum())
+    row = [*found.row, *(f"{drift:.0e}" for drift in found.drifts[::-1])]
+    return table([*COMPARED, "Change of energy", "On the uniform mesh"], [row])
+
+
+def runaway() -> str:
+    """Through twelve levels."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "refinement has reached max_cells")
+        found = runaway_collapse(10.0 ** np.arange(2, 8), 1500)
+    rows = [
+        [f"{density:.0e}", f"{t:.5f}", int(level), f"{number:.2f}"]
+        for (density, t, level), number in zip(
+            found[1:], larson_penston_numbers(found), strict=True
+        )
+    ]
+    return table(["Central ρ", "t", "Finest level", "4πGρ(t₀ − t)²"], rows)
 
 
 def hanging_orders() -> str:
@@ -127,6 +165,8 @@ def hanging_orders() -> str:
     rows = []
     grids = [("quadrilateral", degree, False, (8, 16, 32)) for degree in (1, 2, 3, 4)]
     grids += [("quadrilateral", 3, True, (8, 16, 32)), ("hexahedron", 2, False, (4, 8, 16))]
+    grids += [("triangle", degree, degree == 3, (8, 16, 32)) for degree in (1, 2, 3)]
+    grids += [("tetrahedron", 2, False, (6, 12))]
     for cell, degree, is_curved, sizes in grids:
         errors = []
         for cells in sizes:
@@ -147,10 +187,11 @@ def hanging_orders() -> str:
 
 def hard_problems() -> str:
     """The paper's blast, the jet, and the soak."""
-    rows, figure = [], Figure(figsize=(10, 5), layout="constrained")
+    rows, figure = [], Figure(figsize=(15, 5), layout="constrained")
     meshes = {"blast": box("quadrilateral", 16, -0.5, 0.5), "jet": get_case("jet").mesh(8)}
-    for (name, mesh), ax in zip(meshes.items(), figure.subplots(1, 2), strict=True):
-        solver = (case := get_case(name)).solver(mesh=mesh, refinement=Refinement(3))
+    meshes["blast on its own triangles"] = get_case("blast").mesh(8)
+    for (name, mesh), ax in zip(meshes.items(), figure.subplots(1, 3), strict=True):
+        solver = (case := get_case(name.split()[0])).solver(mesh=mesh, refinement=Refinement(3))
         solver.run(case.t_end, progress=False)
         rows.append([name, 1, 0, solver.statistics.steps, solver.statistics.rejected_steps])
         plot(solver, "density", log=name == "jet", title=f"ρ, {name}", ax=ax)
@@ -197,6 +238,8 @@ def two_ranks() -> str:
 
 SECTIONS = {
     "gains": gains,
+    "cold-sphere": cold_sphere,
+    "runaway": runaway,
     "refined-ranks": two_ranks,
     "hanging-orders": hanging_orders,
     "refined-robustness": hard_problems,

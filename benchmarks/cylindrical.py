@@ -1,10 +1,11 @@
-"""The figures of docs/cylindrical.md. Name any of ``orders``, ``sedov`` and ``cost``, or none."""
+"""Measure the figures in docs/cylindrical.md."""
 
-import sys
 from time import process_time
 
 import firedrake as fd
 import numpy as np
+import pages
+from pages import table
 
 from firedrake_mhd import Axis, MHDSolver, Primitive, Reflecting
 from firedrake_mhd.cases.cylindrical import BennettPinch, Sedov, SoundPulse, TorsionalWave
@@ -13,8 +14,9 @@ from firedrake_mhd.cases.meshes import box
 CELLS = "quadrilateral", "triangle"
 
 
-def orders() -> None:
+def orders() -> str:
     """In L2 over the volume, and at the worst node, between two meshes."""
+    rows = []
     for cell in CELLS:
         for degree in 1, 2, 3:
             row = []
@@ -31,22 +33,27 @@ def orders() -> None:
                     square /= fd.assemble(1 * solver.dx)
                     errors.append([square**0.5, np.abs(nodal.dat.data_ro).max()])
                 row.append("{:.2f} ({:.2f})".format(*np.log2(np.divide(*errors))))
-            print(f"| {cell}s, P{degree} | {' | '.join(row)} |", flush=True)
+            rows.append([f"{cell}s, P{degree}", *row])
+    return table(["", "Spherical sound pulse", "Bennett pinch", "Torsional Alfvén wave"], rows)
 
 
-def sedov() -> None:
+def sedov() -> str:
     """The shock's radius along the axis, on the diagonal and across the axis."""
+    rows = []
     for cell, degree, cells in (CELLS[0], 2, 48), (CELLS[0], 3, 32), (CELLS[1], 2, 48):
         case = Sedov(cell)
         solver = case.solver(cells, degree=degree)
         solver.run(case.t_end, progress=False)
         radii = (f"{case.radius(solver, angle):.3f}" for angle in (0, np.pi / 4, np.pi / 2))
-        print(f"| {cell}s, P{degree}, {cells}² | {' | '.join(radii)} |", flush=True)
+        rows.append([f"{cell}s, P{degree}, {cells}²", *radii])
+    return table(["", "Along the axis", "At 45°", "Across the axis"], rows)
 
 
-def cost() -> None:
+def cost() -> str:
     """The least CPU time of a step, over that in the plane, in a rotating flow on 64² squares."""
+    rows = []
     for cell in CELLS:
+        rows.append([f"{cell}s"])
         for degree in 1, 2, 3, 4:
             mesh = box(cell, 64, periodic="y")
             r, z = fd.SpatialCoordinate(mesh)
@@ -73,10 +80,9 @@ def cost() -> None:
                     start = process_time()
                     solver.run(solver.t + 20 * dt, dt, progress=False)
                     least[i] = min(least[i], process_time() - start)
-            print(f"{cell}s, P{degree}: {least[1] / least[0]:.2f}", flush=True)
+            rows[-1].append(f"{least[1] / least[0]:.2f}")
+    return table(["", "P1", "P2", "P3", "P4"], rows)
 
 
 if __name__ == "__main__":
-    for measure in orders, sedov, cost:
-        if measure.__name__ in sys.argv or len(sys.argv) == 1:
-            measure()
+    pages.main("cylindrical.md", {"orders": orders, "sedov": sedov, "cost": cost}, __doc__)

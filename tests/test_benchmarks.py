@@ -49,7 +49,9 @@ def make(folder, target, slow_status, **scripts):
 
 def test_validation_goes_on_after_failed_tests_a_miss_and_a_crash(tmp_path):
     sections = ["misses", "crashes", "holds"]
-    others = dict.fromkeys(("isothermal", "self_gravity", "sources", "adaptivity"), ("holds",))
+    others = dict.fromkeys(
+        ("cylindrical", "isothermal", "self_gravity", "sources", "adaptivity"), ("holds",)
+    )
     done, faults = make(tmp_path, "validate", 1, validate=sections, diffusion=["misses"], **others)
     assert done.returncode != 0
     assert faults == [

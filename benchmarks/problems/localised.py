@@ -5,9 +5,10 @@ from typing import Any
 from firedrake import Constant, SpatialCoordinate, as_vector, cos, cosh, exp, pi, sin, sqrt, tanh
 from mpi4py import MPI
 
-from firedrake_mhd import Primitive, Reflecting, Resistivity
+from firedrake_mhd import Axis, Primitive, Reflecting, Resistivity, SelfGravity
 from firedrake_mhd.cases.case import Case
 from firedrake_mhd.cases.meshes import box
+from problems.self_gravity import evrard
 
 
 class SmallBlast(Case):
@@ -28,6 +29,36 @@ class SmallBlast3D(SmallBlast):
     """One of twice the radius in the unit cube."""
 
     cells, t_end, cell, radius = 32, 0.04, "hexahedron", 0.05
+
+
+class SmallBlastOnTriangles(SmallBlast):
+    """Each square is cut in two."""
+
+    cell = "triangle"
+
+
+class SmallBlastOnTetrahedra(SmallBlast3D):
+    """Each cube is cut in six."""
+
+    cell = "tetrahedron"
+
+
+class ColdSphere(Case):
+    """Evrard's, in r–z above its equator, until after its bounce."""
+
+    t_end, coordinates = 1.0, "cylindrical"
+
+    def mesh(self, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+        return box("quadrilateral", cells, 0, 2, periodic="", comm=comm)
+
+    def initial(self, mesh: Any) -> Primitive:
+        return evrard(mesh)
+
+    def boundaries(self, mesh: Any) -> dict:
+        return {1: Axis(), (2, 3, 4): Reflecting()}
+
+    def sources(self, mesh: Any) -> list:
+        return [SelfGravity(1, mirrors=[3])]
 
 
 class CurrentSheet(Case):

@@ -206,7 +206,7 @@ def errors_of_moving_polytrope(cells: int, **settings: Any) -> np.ndarray:
 
 
 def runaway_collapse(densities: Sequence[float], max_cells: int) -> np.ndarray:
-    """An isothermal cloud in r–z. Each row is ``ρ, t, cells, level`` as its centre passes a ρ.
+    """An isothermal cloud in r–z. Each row is ``ρ, t, level`` as its centre passes a ρ.
 
     In the limit of Larson (1969) and Penston (1969), 4πGρ(t₀ − t)² is 1.667 there.
     """
@@ -225,7 +225,7 @@ def runaway_collapse(densities: Sequence[float], max_cells: int) -> np.ndarray:
         while (central := stepper.backend.store_rows()[0, 0]) < density:
             stepper.step()
         forest = stepper.backend.problem.discretisation.forest
-        rows.append((central, stepper.t, len(forest), forest.levels.max()))
+        rows.append((central, stepper.t, forest.levels.max()))
     return np.array(rows)
 
 

@@ -26,7 +26,8 @@ class Refinement:
         How often a cell of the mesh may be halved, from 0 to 12.
     indicator
         A function of the state, which returns the UFL scalar or vector whose roughness decides
-        that. ``None`` looks at ρ, v, B and P. ``False`` leaves only the `region`.
+        that. ``None`` looks at ρ, v, B and P, and at any Jeans length. ``False`` leaves only the
+        `region`.
     region
         A UFL condition on the mesh. Where it holds, cells always have the finest level.
     max_cells

@@ -174,3 +174,10 @@ def test_a_file_of_format_9_opens_with_its_potentials():
     last = saved.forest.kept["potentials"][:, :, 0] * GRAVITY["sources"][0].G
     exact = leaves(solver).nodal_values(solver.gravitational_potential)
     assert np.abs(last - exact).max() < 0.05 * np.ptp(exact)  # it is half a step behind
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:refinement has reached max_cells")
+def test_an_isothermal_cloud_runs_away_as_larson_and_penston_found():
+    found = problems.runaway_collapse([1e3, 1e5, 1e7], 1500)
+    assert problems.larson_penston_numbers(found) == pytest.approx(1.667, rel=0.1)
