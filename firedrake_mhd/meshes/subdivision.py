@@ -54,7 +54,7 @@ def interpolation(cell: ReferenceCell) -> np.ndarray:
     """``[child × node, node]``."""
     if _is_product(cell):
         return np.vstack(_along_axes(np.split(interpolation(_line(cell)), 2), cell.dimension))
-    return cell.lagrange(np.vstack(children(cell).images(cell.nodes)))
+    return cell.lagrange(np.concatenate(children(cell).images(cell.nodes)))
 
 
 @cache

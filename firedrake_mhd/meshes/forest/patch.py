@@ -102,4 +102,4 @@ def _descendants(cell: ReferenceCell, levels: int = STRIDE) -> Maps:
     if levels == 1:
         return children(cell)
     first, rest = children(cell), _descendants(cell, levels - 1)
-    return Maps(np.vstack(first.images(rest.origins)), np.vstack(rest.axes @ first.axes[:, None]))
+    return Maps(*map(np.concatenate, (first.images(rest.origins), rest.axes @ first.axes[:, None])))

@@ -189,7 +189,7 @@ class Forest:
         keys, sides = Forest.uniform(roots, 0).keys, roots.cell.face_count
         entries = np.arange(size * sides).reshape(size, sides) * table.way.shape[2]
         behind, ways = roots.neighbour, roots.neighbour_face * table.turns + roots.turn
-        leaves_root, first = np.ones(behind.shape, dtype=bool), 0
+        leaves_root, first = np.ones_like(behind, dtype=bool), 0
         levels, hanging = [], [np.zeros((5, 0), dtype=int)]
         while True:
             is_leaf = self.keys.take(leaves := self.holding(keys)) == keys

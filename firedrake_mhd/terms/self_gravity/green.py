@@ -38,7 +38,7 @@ def in_space(
         if m:
             sectoral *= (np.sqrt(1 - 0.5 / m) if m > 1 else 1) * (x + 1j * y)
         for part in (sectoral.real, sectoral.imag)[: 2 if m else 1]:
-            before, harmonic = 0, part.copy()
+            before, harmonic = np.zeros(len(z)), part.copy()
             for n, row in zip(range(m, order + 1), rows, strict=False):
                 np.multiply(harmonic, powers[n], out=inner[row])
                 np.multiply(harmonic, inverses[n], out=outer[row])

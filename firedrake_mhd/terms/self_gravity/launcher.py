@@ -62,7 +62,7 @@ class PoissonLauncher(BudgetLauncher):
         if EQUILIBRIUM in self._backend.buffers:
             d, steady = self._d, self._backend.read_nodal(EQUILIBRIUM)
             momentum = steady[:, :, 1 : 1 + d.cell.dimension].swapaxes(1, 2)
-            if d.comm.allreduce(bool(momentum.any())):
+            if momentum.any():
                 self._steady_inflow = self.poisson.transfer.inflow(momentum.copy())
 
     def survey(self, register: int) -> None:

@@ -15,6 +15,8 @@ from firedrake_mhd.terms.self_gravity.nodes import NOISE, ContinuousNodes, spars
 class LeafNodes(ContinuousNodes):
     """Those that do not hang. Each belongs to the rank of the first leaf that has it."""
 
+    _d: Leaves
+
     def __init__(self, d: Leaves, degree: int) -> None:
         self._d, self.cell = d, d.cell.of_degree(degree)
         homes, self._rows = shared_nodes(d.forest, self.cell, d.owned)

@@ -33,7 +33,9 @@ class Poisson:
 
     def __init__(self, d: Discretisation, sides: Sides, order: int | None) -> None:
         self._d, self._sides, self._order = d, sides, order
-        self._nodes_of = cache(partial(LeafNodes if isinstance(d, Leaves) else ContinuousNodes, d))
+        self._nodes_of = cache(
+            partial(LeafNodes, d) if isinstance(d, Leaves) else partial(ContinuousNodes, d)
+        )
         self.nodes = nodes = self._nodes_of(max(d.degree, 1))
         self.transfer = Transfer(d, nodes.cell, sides.passable)
         self._open = None if sides.is_closed else OpenSides(d, sides, self._nodes_of, order)
