@@ -53,7 +53,8 @@ class Walker:
     def find(self, positions: np.ndarray) -> Places:
         """Of ``[axis, point]``. The choice between the cells at a face is the same on any ranks."""
         cells, count = self._cells, positions.shape[1]
-        scores = (cells.lower + cells.upper) @ np.sqrt([2, 3, 5])[: len(positions)]
+        centres = cells.positions(cells.shape.vertices).mean(axis=1)
+        scores = centres @ np.sqrt([2, 3, 5])[: len(positions)]
         best, owners = np.full(count, -np.inf), np.full(count, OUTSIDE)
         holders, points, _ = holding_pairs(cells, positions.T)
         np.maximum.at(best, points, scores[holders])
