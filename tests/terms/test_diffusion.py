@@ -459,9 +459,9 @@ def test_a_closed_box_keeps_its_mass_and_energy(cell, size):
     start = explosion(mesh, field=0)
     start.magnetic_field = fd.as_vector([0, 0, 1 + fd.SpatialCoordinate(mesh)[0]])
     sides = {(1, 3): Wall(), (2, 4): Reflecting()}
-    solver = MHDSolver(
-        mesh, start, degree=2, boundaries=sides, diffusion=all_terms(size, size, size)
-    )
+    terms = all_terms(size, size, size)
+    # The far gas is cold, and would keep its heat rather than its energy.
+    solver = MHDSolver(mesh, start, degree=2, boundaries=sides, diffusion=terms, dual_energy=False)
     before = [total(solver, solver.state[c]) for c in (0, 6, 7)]
     solver.run(0.05, progress=False)
     assert is_positive(solver)
