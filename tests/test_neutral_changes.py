@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 from support import at_nodes, by_position, density_and_temperature, difference, pressure_of, total
@@ -141,13 +141,13 @@ def in_frame(solver, boost):
 )
 @settings(max_examples=8)
 @given(SEEDS, st.floats(-100, 100))
+@example(seed=51, boost=8)  # with a stage in which nodes are at the floor
 def test_a_motion_out_of_the_plane(cell, riemann, seed, boost):
     rest, moving = (random_vortex(seed, v, cell, riemann=riemann) for v in (0, boost))
     for solver in rest, moving:
         solver.run(0.3, progress=False)
     assert moving.statistics.steps == rest.statistics.steps
-    tolerance = 1e-4 if riemann == "hlld" else 1e-6  # whose switches amplify round-off
-    np.testing.assert_allclose(in_frame(moving, (0, 0, boost)), in_frame(rest, 0), atol=tolerance)
+    np.testing.assert_allclose(in_frame(moving, (0, 0, boost)), in_frame(rest, 0), atol=1e-6)
 
 
 @settings(max_examples=8)

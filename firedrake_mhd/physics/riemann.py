@@ -13,9 +13,11 @@ RiemannSolver = Callable[[State, State, Expr], Expr]
 
 #: HLLD gives way to HLL when an Alfvén wave's speed, squared, is this close to a fast wave's.
 DEGENERACY = 1e-4
-#: And when a star state's pressure is under this share of its energy. Beside a node at the floor,
-#: round-off would decide the pressure's sign, and the face's two cells might take different fluxes.
+#: And when a star state's pressure is under this share of the total pressure. Beside a node at the
+#: floor, round-off would decide its sign, and the face's two cells might take different fluxes.
 LEAST_PRESSURE = 1e-10
+#: E depends on the observer, so it adds only what its round-off may hide: this share of it.
+ENERGY_NOISE = 1e-13
 
 
 def flux_rusanov(left: State, right: State, normal: Expr) -> Expr:
@@ -182,7 +184,8 @@ def _hlld(left: State, right: State, normal: Expr) -> Expr:
         field = state.magnetic_field + (mass_flux * turn) * across
         velocity = state.velocity + (contact - vn) * normal - (bn * turn) * across
         behind = fan.behind(state, speed, field, dot(velocity, field))
-        is_warm = gt(behind.pressure, LEAST_PRESSURE * state.energy)
+        least = LEAST_PRESSURE * state.total_pressure + ENERGY_NOISE * state.energy
+        is_warm = gt(behind.pressure, least)
         return behind, And(distinct, And(gt(behind.density, 0), is_warm))
 
     (sl, left_sound), (sr, right_sound) = star(left, fan.sl), star(right, fan.sr)
