@@ -50,7 +50,9 @@ def assert_matches_serial(make, code, t_end, folder):
         return solver
 
     def halfway(comm):
-        (solver := make(comm)).run(t_end / 2, outputs=[Particles([[0.55, 0.58], [0.4, 0.5], [0.2, 0.3]])])
+        (solver := make(comm)).run(
+            t_end / 2, outputs=[Particles([[0.55, 0.58], [0.4, 0.5], [0.2, 0.3]])]
+        )
         return solver
 
     (solver := halfway(WORLD)).save_checkpoint(path)
