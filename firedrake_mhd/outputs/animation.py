@@ -36,7 +36,7 @@ class Animation(FileOutput):
         A name or a UFL expression, as for `plot`.
     every
         The simulation's time between frames.
-    x, y, z, log, cmap, field_lines, mirror, points
+    x, y, z, log, cmap, edges, field_lines, mirror, points
         As for `plot`.
     limits
         The range of values. By default it widens as the field's does.
@@ -58,6 +58,7 @@ class Animation(FileOutput):
         limits: tuple[float, float] | None = None,
         log: bool = False,
         cmap: str | None = None,
+        edges: bool = False,
         field_lines: bool | int = False,
         mirror: bool = False,
         points: int | None = None,
@@ -69,7 +70,7 @@ class Animation(FileOutput):
             raise ValueError(f"an animation's path must end in .gif, not {path!r}")
         if not (isinstance(fps, int | float) and 0.01 <= fps <= 50):
             raise ValueError(f"fps must be from 0.01 to 50, not {fps!r}")
-        self._field, self._view, self._overlays = field, (x, y, z), (field_lines, mirror)
+        self._field, self._view, self._overlays = field, (x, y, z), (field_lines, mirror, edges)
         self._limits, self._log, self._cmap, self._points = limits, log, cmap, points
         # A GIF counts in hundredths of a second.
         self._milliseconds = 10 * round(100 / fps)

@@ -97,9 +97,7 @@ def plot(
     ax
         Axes to draw into.
     """
-    picture = Picture(solver, field, (x, y, z), points, field_lines, mirror)
-    if edges and (len(picture.axes) != 2 or solver.mesh.geometric_dimension != 2):
-        raise ValueError("edges can only be drawn on an image of a 2D mesh")
+    picture = Picture(solver, field, (x, y, z), points, field_lines, mirror, edges)
     if ax is None:
         from matplotlib import pyplot
 
@@ -107,10 +105,6 @@ def plot(
         ax = make(figsize=picture.size(4.5), layout="constrained").add_subplot()
     picture.draw(ax, limits, log, cmap)
     ax.set_title(title if title is not None else picture.caption(log))
-    if edges:
-        lines = _edges(solver.mesh, picture.ranges)
-        lines += [line * [-1, 1] for line in lines if mirror]
-        ax.add_collection(LineCollection(lines, colors="0.6", linewidths=0.4), autolim=False)
     if path is not None:
         save(ax.get_figure(root=True), path, solver.mesh.comm)
     return ax
@@ -200,12 +194,16 @@ class Picture:
         points: int | None = None,
         field_lines: bool | int = False,
         mirror: bool = False,
+        edges: bool = False,
     ) -> None:
         bounds = Cells(solver.mesh).bounds
         slices, ranges = _split_view(view, bounds)
         self.names, self.ranges = list(ranges), np.array(list(ranges.values()))
         if mirror and (solver.coordinates != "cylindrical" or self.names[0] != "x"):
             raise ValueError('mirror needs coordinates="cylindrical", and a picture along r')
+        if edges and not len(ranges) == len(bounds) == 2:
+            raise ValueError("edges can only be drawn on an image of a 2D mesh")
+        self._edges = _edges(solver.mesh, self.ranges) if edges else None
         self._sides = (-1, 1) if mirror else (1,)
         self._span = (-self.ranges[0, 1], self.ranges[0, 1]) if mirror else tuple(self.ranges[0])
         self._lines = DrawnLines(solver, slices, ranges, field_lines) if field_lines else None
@@ -289,6 +287,10 @@ class Picture:
             )
             if self._lines:
                 self._lines.draw(ax, side)
+        if self._edges is not None:
+            lines = np.concatenate([self._edges * [side, 1] for side in self._sides])
+            cells = LineCollection(list(lines), colors="0.6", linewidths=0.4)
+            ax.add_collection(cells, autolim=False)
         ax.set(xlim=self._span, ylim=self.ranges[1])
         ax.set_ylabel(self._labels[1])
         ax.figure.colorbar(image, ax=ax)
@@ -349,12 +351,12 @@ def _split_view(view: Sequence[View], bounds: np.ndarray) -> tuple[dict, dict]:
     return slices, ranges
 
 
-def _edges(mesh: Any, ranges: np.ndarray) -> list[np.ndarray]:
-    """The edges of the cells in view, as ``[point, axis]``."""
+def _edges(mesh: Any, ranges: np.ndarray) -> np.ndarray:
+    """Those of the cells in view, as ``[edge, point, axis]``."""
     cells = Cells(mesh)
     ends = cells.shape.vertices[cells.shape.face_vertices]
     count = 2 if cells.shape.degree == 1 else 9
     points = np.linspace(ends[:, 0], ends[:, 1], count, axis=1).reshape(-1, 2)
     seen = ((cells.upper > ranges[:, 0]) & (cells.lower < ranges[:, 1])).all(axis=1)
     lines = cells.positions(points)[seen].reshape(-1, count, 2)
-    return list(np.concatenate(mesh.comm.allgather(lines)))
+    return np.concatenate(mesh.comm.allgather(lines))

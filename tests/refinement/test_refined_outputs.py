@@ -5,11 +5,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
+from PIL import Image, ImageSequence
 from refined import blast, blast_solver, leaves, radius, totals, whole
 from vtk import vtkXMLUnstructuredGridReader
 from vtk.util.numpy_support import vtk_to_numpy
 
 from firedrake_mhd import (
+    Animation,
     HistoryOutput,
     MHDSolver,
     Particles,
@@ -59,6 +61,19 @@ def test_outputs_follow_the_cells(tmp_path):
     assert (
         len(plot(solver, edges=True).collections[0].get_segments()) == 4 * solver.mesh.num_cells()
     )
+
+
+def test_a_film_draws_the_cells_of_each_frame(tmp_path):
+    solver, paths = blast_solver(), [tmp_path / "plain.gif", tmp_path / "cells.gif"]
+    films = [Animation(path, every=0.04, edges=path.stem == "cells") for path in paths]
+    before = solver.mesh.num_cells()
+    solver.run(0.04, outputs=films)
+    frames = []
+    for path in paths:
+        with Image.open(path) as film:
+            frames.append([np.array(f.convert("L"), float) for f in ImageSequence.Iterator(film)])
+    first, last = (np.abs(np.subtract(*frames)) > 10).sum(axis=(1, 2))
+    assert solver.mesh.num_cells() > 1.2 * before and last > 1.05 * first > 1000
 
 
 def test_particles_and_lines_cross_mortars_and_periodic_sides():
