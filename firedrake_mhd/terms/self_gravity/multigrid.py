@@ -6,10 +6,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_mhd.meshes.discretisation import Discretisation
+from firedrake_mhd.meshes.forest.leaves import Leaves
 from firedrake_mhd.terms.self_gravity.nodes import vectors
 
 #: By dimension: up to so many unknowns, Cholesky's factors are cheaper than a cycle of multigrid.
 DIRECT = {1: np.inf, 2: 20_000, 3: 1_500}
+#: A forest's factors last only until the next regrid, so they pay for this share of those unknowns.
+SHORT_LIVED = 0.2
 PREFIX = "self_gravity_"
 #: Jacobi's smoother is the cheapest, and keeps a mesh's symmetries. It fails in cells that are
 #: stretched by more than this, where incomplete factors do not.
@@ -53,8 +56,9 @@ class Multigrid:
     ) -> None:
         self.iterations, self._sizes = 0, matrix.getSizes()[0]
         levels, direct = [matrix], DIRECT[d.cell.dimension]
+        small = direct * (SHORT_LIVED if isinstance(d, Leaves) else 1)
         for interpolation in interpolations:
-            if levels[-1].size[0] > direct and interpolation.size[1]:
+            if levels[-1].size[0] > small and interpolation.size[1]:
                 levels.append(levels[-1].ptap(interpolation))
         coarsest = _pinned(levels[-1]) if is_singular else levels[-1]
         smoother = _prefixed("mg_levels_", INCOMPLETE if _is_stretched(d) else JACOBI)
