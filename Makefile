@@ -25,7 +25,8 @@ lint: tools
 validate: tools
 	$(RUN_ALL) "scripts/test.sh slow" \
 		"$(VENV_PYTHON) benchmarks/validate.py --write" \
-		$(foreach page,cylindrical diffusion isothermal self_gravity sources adaptivity,"$(VENV_PYTHON) benchmarks/$(page).py --write")
+		$(foreach page,cylindrical diffusion isothermal self_gravity sources adaptivity,"$(VENV_PYTHON) benchmarks/$(page).py --write") \
+		"$(VENV_PYTHON) benchmarks/demo_pictures.py"
 
 # `make bench DEVICE=name` times that OpenCL device instead, and `DEVICE=` the default one.
 bench: tools
