@@ -63,9 +63,10 @@ def test_a_periodic_potential_keeps_its_order(cell, degree, monkeypatch):
     for cells in (8, 16) if cell != "hexahedron" else (6, 12):
         x = fd.SpatialCoordinate(mesh := bent(box(cell, cells), 0.03, 2))
         wave = fd.cos(2 * fd.pi * sum(x))
-        arguments = mesh, 2 + wave, -wave / (fd.pi * len(x)), {}, degree
-        errors.append(potential_error(*arguments))
-    assert errors[1] < 1.2 * problems.error_of(*arguments) and orders(errors) > degree + 0.5
+        errors.append(potential_error(mesh, 2 + wave, -wave / (fd.pi * len(x)), {}, degree))
+    # A hanging node has the error of interpolation in a coarse cell, which the phase's step bounds.
+    step = 2 * np.pi * len(x) / (cells * degree)
+    assert errors[1] < step ** (degree + 1) / (8 * (degree + 1)) and orders(errors) > degree + 0.5
 
 
 def test_an_isolated_body_has_its_potential():
