@@ -37,7 +37,7 @@ from firedrake_mhd import (
 from firedrake_mhd.cases.meshes import bent, box
 from firedrake_mhd.meshes.measures import RevolvedMeasure
 from firedrake_mhd.meshes.spaces import interpolated
-from firedrake_mhd.terms.self_gravity import multigrid, warm_start
+from firedrake_mhd.terms.self_gravity import green, multigrid, warm_start
 
 QUADS = "quadrilateral"
 
@@ -104,6 +104,20 @@ def test_rods_have_images_behind_flat_reflecting_sides(mirrors):
     assert error_of(mesh, rods[0][0], exact, sides) < 1e-4
     assert error_of(mesh, rods[0][0], exact, WALLS, mirrors=mirrors) < 1e-4
     assert error_of(mesh, rods[0][0], rods[0][1], WALLS) < 1e-4
+
+
+@pytest.mark.parametrize("share", [0, 1e-15, 0.5, 1])
+def test_a_mass_inside_the_core_of_a_series_acts_from_where_it_is(share):
+    def potential(series, source, target):
+        directions = np.array([share * source, target])
+        inner, outer = series(directions, np.array([0.1, 1]), 2.0, 16)
+        return inner[0] @ outer[1], np.linalg.norm(0.1 * share * source - target)
+
+    found, distance = potential(green.in_plane, *np.array([[0.6, 0.8], [-1, 0]]))
+    assert found == pytest.approx(2 * np.log(distance), abs=1e-14)
+    for points in [[0.6, 0.8], [0, 1]], [[0.6, 0, 0.8], [2 / 3, 2 / 3, 1 / 3]]:
+        found, distance = potential(green.in_space, *np.array(points))
+        assert found == pytest.approx(-1 / distance, abs=1e-14)
 
 
 def test_gas_may_fill_the_corners():

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ive, kve
 
-#: Takes unit vectors, radii, a unit of length and the highest order. It gives ``[point, term]``
-#: twice, such that ``Φ(x, y) = Σ inner(x) outer(y)`` wherever ``|x| ≤ |y|``.
+#: Takes directions, radii, a unit of length and the highest order. It gives ``[point, term]``
+#: twice, such that ``Φ(x, y) = Σ inner(x) outer(y)`` wherever ``|x| ≤ |y|``. A direction may be
+#: shorter than 1: ``inner`` is a polynomial in direction × radius, so it holds at the centre too.
 Series = Callable[[np.ndarray, np.ndarray, float, int], tuple[np.ndarray, np.ndarray]]
 
 
@@ -15,7 +16,7 @@ def in_plane(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `Series` of ``2 ln|x − y|``."""
     orders = np.arange(1, order + 1)
-    turns = np.exp(1j * np.arctan2(directions[:, 1:], directions[:, :1]) * orders)
+    turns = np.cumprod(np.tile(directions[:, :1] + 1j * directions[:, 1:], order), axis=1)
     powers = (radii[:, None] / unit) ** orders
     inner, outer = turns * powers, -2 * turns / (orders * powers)
     return (
@@ -32,7 +33,7 @@ def in_space(
     powers = np.cumprod([np.ones(len(z)), *[radii / unit] * order], axis=0)
     inverses, sectoral = -1 / (powers * radii), np.ones(len(z), dtype=complex)
     inner, outer = np.empty((2, (order + 1) ** (1 if is_ring else 2), len(z)))
-    rows = iter(range(len(inner)))
+    rows, squares = iter(range(len(inner))), (directions**2).sum(axis=1)
     # Schmidt's semi-normalised harmonics, by recurrence in the degree n at each order m.
     for m in range(1 if is_ring else order + 1):
         if m:
@@ -43,7 +44,7 @@ def in_space(
                 np.multiply(harmonic, powers[n], out=inner[row])
                 np.multiply(harmonic, inverses[n], out=outer[row])
                 following = (2 * n + 1) * z * harmonic - np.sqrt(n**2 - m**2) * before
-                before, harmonic = harmonic, following / np.sqrt((n + 1) ** 2 - m**2)
+                before, harmonic = squares * harmonic, following / np.sqrt((n + 1) ** 2 - m**2)
     return inner.T, outer.T
 
 
