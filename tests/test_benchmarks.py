@@ -52,6 +52,7 @@ def test_validation_goes_on_after_failed_tests_a_miss_and_a_crash(tmp_path):
     others = dict.fromkeys(
         ("cylindrical", "isothermal", "self_gravity", "sources", "adaptivity"), ("holds",)
     )
+    others["demo_pictures"] = []
     done, faults = make(tmp_path, "validate", 1, validate=sections, diffusion=["misses"], **others)
     assert done.returncode != 0
     assert faults == [

@@ -82,7 +82,8 @@ def test_the_further_terms(tmp_path):
 
 @pytest.mark.parallel(3)
 def test_self_gravity_on_triangles(tmp_path):
-    assert_matches_serial(clump, GRAVITY, 0.15, tmp_path)
+    """Until the accretion shock, which amplifies round-off on a uniform mesh of this size too."""
+    assert_matches_serial(clump, GRAVITY, 0.1, tmp_path)
 
 
 @pytest.mark.slow
