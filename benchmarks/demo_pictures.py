@@ -11,18 +11,19 @@ from PIL import Image
 DEMOS = Path(__file__).resolve().parents[1] / "demos"
 #: The `--cells` that the page states, where they are not the demo's own.
 CELLS = {"blast": 40, "cylinder": 36, "harris_sheet": 32, "turbulence": 16}
+DENSITY_OF_OVERVIEW = (0, 0.03, 0.5, 0.515)
 #: The panel to keep: its left, top, right and bottom, as shares of the whole picture.
 PANELS = {
     "atmosphere": (0.5, 0, 1, 1),
-    "blast": (0, 0.03, 0.5, 0.515),
+    "blast": DENSITY_OF_OVERVIEW,
     "brio_wu": (0, 0, 0.328, 1),
-    "cylinder": (0, 0.03, 0.5, 0.515),
+    "cylinder": DENSITY_OF_OVERVIEW,
     "hall_reconnection": (0, 0, 0.67, 1),
     "harris_sheet": (0.04, 0, 0.652, 1),
     "hartmann": (0, 0, 0.5, 1),
     "jet": (0, 0, 0.5, 1),
     "kelvin_helmholtz": (0, 0, 0.49, 1),
-    "orszag_tang": (0, 0.03, 0.5, 0.515),
+    "orszag_tang": DENSITY_OF_OVERVIEW,
     "sausage": (0.675, 0, 1, 1),
     "shock_cloud": (0.333, 0, 0.667, 0.5),
 }
